@@ -1,0 +1,28 @@
+"""Sparse Bayesian estimation and tracking of wireless channels."""
+
+from pkgutil import extend_path
+
+# In a checkout, channels/, receivers/, link/ and studies/ stand beside this folder, not in it.
+__path__ = extend_path(__path__, __name__)
+
+from chanest.errors import AliasingWarning, ChanestWarning, ConvergenceWarning, InputError
+from chanest.estimate import Estimate
+from chanest.trackers.base import OnlineTracker, Snapshots, Tracker
+from chanest.trackers.registry import make_tracker, register_tracker, track, tracker_names
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AliasingWarning",
+    "ChanestWarning",
+    "ConvergenceWarning",
+    "Estimate",
+    "InputError",
+    "OnlineTracker",
+    "Snapshots",
+    "Tracker",
+    "make_tracker",
+    "register_tracker",
+    "track",
+    "tracker_names",
+]

@@ -1,0 +1,30 @@
+"""Array aliases and the small operations that every module needs."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Matrix = Array
+Vector = Array
+
+# Keeps 0/0 at 0. It lies far below any signal, so it sets no scale.
+TINY = 1e-300
+
+
+def abs2(values: Array) -> Array:
+    """Squared magnitude, without the square root of `abs`."""
+    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values * values
+
+
+def adjoint(matrices: Array) -> Array:
+    """Conjugate transpose of the last two axes."""
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def gaussian(rng: np.random.Generator, shape: int | tuple[int, ...], *, real: bool = False) -> Array:
+    """Independent unit-variance normal samples, circular complex unless `real`."""
+    if real:
+        return rng.standard_normal(shape)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)

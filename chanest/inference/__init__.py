@@ -1,0 +1,1 @@
+"""The parts that trackers share: Gaussian updates, smoothers and hyperparameter rules."""

@@ -1,0 +1,1 @@
+"""The trackers. `chanest.track` reaches each by name."""
