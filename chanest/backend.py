@@ -1,0 +1,170 @@
+"""All that differs between Sionna 1.2 on TensorFlow and Sionna 2 on PyTorch.
+
+Nothing is imported before it is needed, since either framework takes seconds to load.
+"""
+
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from chanest.arrays import Array, Matrix
+from chanest.errors import InputError
+
+Tensor = Any
+
+
+class SionnaMissingError(InputError, ImportError):
+    """Sionna, or the framework under it, is not installed."""
+
+
+@cache
+def phy() -> Any:
+    """The module `sionna.phy`."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if threads := os.environ.get("OMP_NUM_THREADS"):
+        os.environ.setdefault("TF_NUM_INTRAOP_THREADS", threads)
+        os.environ.setdefault("TF_NUM_INTEROP_THREADS", threads)
+    try:
+        with _quiet():
+            return import_module("sionna.phy")
+    except ModuleNotFoundError as error:
+        raise SionnaMissingError(
+            f"This needs Sionna, but {error.name} is not installed. "
+            'Run: pip install "sionna-no-rt>=1.2.2,<2" tensorflow'
+        ) from error
+
+
+def uses_torch() -> bool:
+    """Whether the installed Sionna is the PyTorch generation."""
+    return not hasattr(phy().config, "tf_rng")
+
+
+def to_numpy(tensor: Tensor) -> Array:
+    """An array from a tensor of either framework, or from anything that NumPy takes."""
+    if hasattr(tensor, "detach"):
+        return tensor.detach().cpu().resolve_conj().numpy()
+    return np.asarray(tensor)
+
+
+def to_tensor(values: Any) -> Tensor:
+    """A tensor in Sionna's configured precision. Integers and booleans keep their type."""
+    config, array = phy().config, np.asarray(values)
+    dtype = (
+        {"f": np.float32, "c": np.complex64} if config.precision == "single" else {"f": float, "c": complex}
+    )
+    array = np.array(array, dtype.get(array.dtype.kind), order="C")
+    return (
+        _framework().as_tensor(array, device=config.device) if uses_torch() else _framework().constant(array)
+    )
+
+
+def seed_sionna(rng: np.random.Generator) -> None:
+    """Make Sionna's next random draws a function of `rng`."""
+    phy().config.seed = int(rng.integers(2**31))
+
+
+def compiled(block: Callable[..., Any], *, xla: bool = True) -> Callable[..., Any]:
+    """A deterministic function of tensors as a fast function of arrays.
+
+    TensorFlow traces it once for each shape. PyTorch runs it as it is.
+    """
+    if uses_torch():
+        function = _framework().no_grad()(block)
+    else:
+        _framework().get_logger().setLevel("ERROR")
+        function = _framework().function(block, jit_compile=xla)
+
+    def run(*arrays: Any) -> Any:
+        # Sionna 1.2's Turbo decoder prints while it is traced.
+        with redirect_stdout(io.StringIO()):
+            result = function(*map(to_tensor, arrays))
+        return tuple(map(to_numpy, result)) if isinstance(result, tuple | list) else to_numpy(result)
+
+    return run
+
+
+def call_numpy(
+    block: Any,
+    function: Callable[[Array, Array], Sequence[Array]],
+    y: Tensor,
+    no: Tensor,
+    shape: Sequence[int],
+) -> tuple[Tensor, Tensor]:
+    """Run `function(y, no) -> h_hat, err_var` on arrays inside a block, in eager or in graph mode.
+
+    Args:
+        shape: The axes of both results after the first three, which are those of y.
+    """
+    framework = _framework()
+    complex_type, real_type = (np.complex64, np.float32) if block.precision == "single" else (complex, float)
+
+    def on_arrays(y: Tensor, no: Tensor) -> tuple[Array, Array]:
+        h_hat, err_var = function(to_numpy(y), to_numpy(no))
+        return np.ascontiguousarray(h_hat, complex_type), np.ascontiguousarray(err_var, real_type)
+
+    def on_torch(y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        h_hat, err_var = (framework.as_tensor(array, device=block.device) for array in on_arrays(y, no))
+        return h_hat, err_var
+
+    if uses_torch():
+        return (framework.compiler.disable(on_torch) if framework.compiler.is_compiling() else on_torch)(
+            y, no
+        )
+    if framework.executing_eagerly():
+        h_hat, err_var = map(framework.constant, on_arrays(y, no))
+        return h_hat, err_var
+    results = framework.numpy_function(on_arrays, [y, no], [block.cdtype, block.rdtype])
+    leading = list(y.shape[:3]) if y.shape.rank else [None] * 3
+    h_hat, err_var = (framework.ensure_shape(result, [*leading, *shape]) for result in results)
+    return h_hat, err_var
+
+
+def estimator_base() -> Any:
+    """Sionna's `BaseChannelEstimator`, such that a subclass need only define `call`."""
+    base = phy().ofdm.BaseChannelEstimator
+    if uses_torch():
+        return base
+
+    class ChannelEstimator(base):  # type: ignore[misc, valid-type]
+        def __init__(self, resource_grid: Any, precision: str | None = None) -> None:
+            super().__init__(resource_grid, interpolation_type=None, precision=precision)
+
+        def estimate_at_pilot_locations(self, y_pilots: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+            return phy().ofdm.LSChannelEstimator.estimate_at_pilot_locations(self, y_pilots, no)
+
+    return ChannelEstimator
+
+
+def lmmse_estimator(resource_grid: Any, time_cov: Matrix, frequency_cov: Matrix) -> Any:
+    """Sionna's LMMSE estimator, across frequency and then across time."""
+    ofdm, covariances = phy().ofdm, (to_tensor(time_cov + 0j), to_tensor(frequency_cov + 0j))
+    if uses_torch():
+        return ofdm.LMMSEChannelEstimator(resource_grid, *covariances, order="f-t")
+    interpolator = ofdm.LMMSEInterpolator(resource_grid.pilot_pattern, *covariances, order="f-t")
+    return ofdm.LSChannelEstimator(resource_grid, interpolator=interpolator)
+
+
+def _framework() -> Any:
+    return import_module("torch" if uses_torch() else "tensorflow")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Drop what TensorFlow's C++ side writes to the terminal while it loads."""
+    with open(os.devnull, "w") as nowhere:
+        saved = None
+        with suppress(OSError):
+            saved = os.dup(2)
+            os.dup2(nowhere.fileno(), 2)
+        try:
+            yield
+        finally:
+            if saved is not None:
+                os.dup2(saved, 2)
+                os.close(saved)
