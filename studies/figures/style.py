@@ -1,0 +1,106 @@
+"""The look that all figures share. Figures are made without pyplot, so they need no display."""
+
+import io
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from chanest.text import replacing
+
+WIDTH, HEIGHT = 5.0, 3.6  # inches, for one panel
+DPI = 200
+
+# Okabe and Ito's colours and then Tol's, which readers with colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933", "#332288"]
+MARKERS = ["o", "s", "^", "D", "P", "X", "<", ">", "h", "*"]
+GREYS = ["#000000", "#6b6b6b", "#9a9a9a"]
+DASHES = ["--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5))]
+
+_RC = {
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "axes.linewidth": 0.7,
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.titlesize": 9,
+    "figure.titlesize": 10,
+    "font.size": 9,
+    "grid.color": "#e2e2e2",
+    "grid.linewidth": 0.5,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "legend.handlelength": 2.6,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4.2,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+}
+
+
+class PaperFigure(Figure):
+    """A figure that also shows itself in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self, "png", dpi=110)
+
+
+@contextmanager
+def paper_style() -> Iterator[None]:
+    """Draw inside this block, or use it as a decorator. The user's own Matplotlib settings stay as they are."""
+    with matplotlib.style.context(["default", _RC]):
+        yield
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None, **subplots: Any
+) -> tuple[Figure, Any]:
+    """A figure and its [rows, columns] array of axes."""
+    size = size or (WIDTH * (0.35 + 0.65 * columns), HEIGHT * (0.3 + 0.7 * rows))
+    figure = PaperFigure(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **subplots)
+
+
+def literal(text: object) -> str:
+    """A user's text, safe from being read as mathematics or hidden from a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f"\u200b{escaped}" if escaped.startswith("_") else escaped
+
+
+def line_styles(labels: Iterable[str], references: Iterable[str] = ()) -> dict[str, dict[str, Any]]:
+    """Keywords for `Axes.plot`, by receiver. References are grey and dashed, the others coloured and marked."""
+    every, bounds = list(labels), set(references)
+    styles: dict[str, dict[str, Any]] = {}
+    for index, label in enumerate(label for label in every if label not in bounds):
+        styles[label] = {
+            "color": COLOURS[index % len(COLOURS)],
+            "marker": MARKERS[index % len(MARKERS)],
+            "linestyle": "-",
+        }
+    for index, label in enumerate(label for label in every if label in bounds):
+        styles[label] = {
+            "color": GREYS[index % len(GREYS)],
+            "marker": ".",
+            "linestyle": DASHES[index % len(DASHES)],
+        }
+    return {label: styles[label] for label in every}
+
+
+def render(figure: Figure, format: str, dpi: int = DPI) -> bytes:
+    """The figure as the bytes of a file."""
+    buffer = io.BytesIO()
+    with paper_style():
+        figure.savefig(
+            buffer, format=format, dpi=dpi, metadata={"CreationDate": None} if format == "pdf" else None
+        )
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, stem: Path) -> bytes:
+    """Write `stem`.png and `stem`.pdf, and return the PNG."""
+    files = {format: render(figure, format) for format in ("png", "pdf")}
+    for format, content in files.items():
+        with replacing(f"{stem}.{format}") as scratch:
+            scratch.write_bytes(content)
+    return files["png"]
