@@ -18,6 +18,8 @@ TURBO_TAIL_BITS = 12
 
 # Sionna's equalisers give a noise variance of 0 or less above about 70 dB, in single precision.
 MIN_NOISE, MAX_NOISE = 1e-9, 1e9
+# Sionna's Turbo decoder overflows on the log-likelihood ratios of a high SNR, and then guesses.
+MAX_LLR = 20.0
 
 
 class Coding(Table):
@@ -78,7 +80,7 @@ class Modem:
         noise = np.where(usable, np.maximum(no_eff, MIN_NOISE), MAX_NOISE)
         llr = self._demap(np.where(usable, x_hat, 0j), noise)
         received = llr[:, : self._codewords * self._code.n].reshape(-1, self._code.n)
-        decoded = self._code.decode(received[:, np.argsort(self._order)])
+        decoded = self._code.decode(np.clip(received[:, np.argsort(self._order)], -MAX_LLR, MAX_LLR))
         return {"ber_uncoded": error_rate((llr > 0) != frame.coded), **block_errors(decoded, frame.bits)}
 
 
