@@ -1,0 +1,235 @@
+"""Tables of numbers in text files, however they were saved."""
+
+import csv
+import re
+import unicodedata
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from pathlib import Path
+
+import numpy as np
+
+from chanest.arrays import Vector
+from chanest.channels.files.cells import is_number, may_be_grouped, parse_number
+from chanest.errors import InputError
+from chanest.text import PathLike, read_text
+
+# In order of precedence: where semicolons separate numbers, commas are decimal marks.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLE = 50  # lines on which the delimiter is chosen
+_UNIT = re.compile(r"[\[(]?(|-|[pnu\u03bcm]?s|[kmg]?hz|db[mc]?|lin(ear)?|deg|rad)[\])]?")
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The cells of a table, without titles, comments and empty rows.
+
+    Attributes:
+        path: The file.
+        names: The header in lower case, or None if there is none.
+        rows: The cells as text.
+        lines: Each row's line in the file.
+    """
+
+    path: Path
+    names: list[str] | None
+    rows: list[list[str]]
+    lines: list[int]
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0])
+
+    def find(self, *names: str) -> int | None:
+        """The column that bears one of these names, with or without a unit behind it."""
+        found = [i for i, name in enumerate(self.names or []) if set(names) & {name, split_unit(name)[0]}]
+        if len(found) > 1:
+            raise InputError(
+                f"{self.path}: {self.label(found[0])} and {self.label(found[1])} could both be "
+                f"the {names[0]}. Remove or rename one."
+            )
+        return found[0] if found else None
+
+    def label(self, column: int) -> str:
+        """How a message names a column."""
+        return f"column {column + 1}" + (
+            f" ({self.names[column]})" if self.names and self.names[column] else ""
+        )
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
+
+    def column(self, column: int, *, complete: bool = False) -> Vector:
+        """A column's numbers: complex if any is written so, and NaN where missing, unless `complete`."""
+        cells = self.cells(column)
+        numbers = [parse_number(cell) for cell in cells]
+        if None in numbers:
+            row = numbers.index(None)
+            advice = " Write it without thousands separators." if may_be_grouped(cells[row]) else ""
+            raise self.fault(row, column, f"is not a number.{advice}")
+        values = np.array(numbers, complex)
+        if complete and (unusable := np.flatnonzero(~np.isfinite(values) | (values.imag != 0))).size:
+            raise self.fault(unusable[0], column, "must be a finite real number.")
+        imaginary = not complete and re.search(
+            r"(?i)j|i(?!n)", " ".join(cells).lower().replace("infinity", "")
+        )
+        return values if imaginary else values.real
+
+    def fault(self, row: int, column: int, problem: str) -> InputError:
+        """The error for one cell."""
+        cell = self.rows[row][column]
+        shown = repr(cell[:40]) if cell else "the empty cell"
+        return InputError(f"{self.path}, line {self.lines[row]}, {self.label(column)}: {shown} {problem}")
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A lower-case heading as words joined by "_", and its unit: "Path delay (ns)" -> path_delay, ns."""
+    words = [word for word in re.findall(r"[^\W_]+", name) if word != "in"]
+    if len(words) > 1 and _UNIT.fullmatch(words[-1]):
+        return "_".join(words[:-1]), words[-1].replace("\u03bc", "u")
+    return "_".join(words), ""
+
+
+def read_table(path: PathLike) -> Sheet:
+    """Read a table separated by commas, semicolons, tabs, bars or spaces, with or without a header."""
+    file = Path(path)
+    lines = [(n, line) for n, line in enumerate(read_text(path, warn=False).split("\n"), 1) if line.strip()]
+    # A comment just above the numbers may be the header, as numpy.savetxt writes it.
+    comments = {
+        n for n, line in lines if re.match(r'\s*"?(#(?!n/a|nv|\s*[,;|\t])|%|//)', line, re.IGNORECASE)
+    }
+    delimiter = _delimiter([line for n, line in lines if n not in comments])
+    rows = [
+        (n, _split(file, n, line.lstrip("#%/ ") if n in comments else line, delimiter)) for n, line in lines
+    ]
+    rows = [row for row in rows if any(row[1])]
+    content = [row for row in rows if row[0] not in comments]
+    body = content[_first_numbers(file, content) :]
+    if _labels_columns(body):
+        header, body = body[0], body[1:]
+    else:
+        header = _header([row for row in rows if row[0] < body[0][0]], body, comments)
+    sheet = _rectangle(file, header, body, delimiter)
+    _check_decimal_marks(sheet, delimiter)
+    return sheet
+
+
+def _split(file: Path, number: int, line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        # Neither 1 + 2i nor "Delay (ns)" is several cells.
+        line = re.sub(r"\s+(?=[\[(]\w+[\])])", "", re.sub(r"\s+([+-])\s+", r"\1", line.strip()))
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise InputError(f"{file}, line {number}: {error}.") from None
+    return [cell.strip() for cell in cells]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first delimiter that cuts numbers out of the last lines. One column is read with a tab."""
+    sample = [line for line in lines[-_SAMPLE:] if re.search(r"\d", line)]
+    for delimiter in _DELIMITERS:
+        try:
+            rows = [_split(Path(), 0, line, delimiter) for line in sample]
+        except InputError:
+            continue
+        cut = sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
+        whole = sum(is_number(line.strip().strip('"')) for line in sample)
+        # In a single column of 0,5+1,5i the commas are decimal marks.
+        broken = delimiter == "," and whole == len(sample) and not any(all(map(is_number, r)) for r in rows)
+        if cut and 2 * cut >= len(sample) - 1 and not broken and (delimiter != " " or cut > whole):
+            return delimiter
+    return "\t"
+
+
+def _first_numbers(file: Path, rows: list[Row]) -> int:
+    """The first row with as large a share of numbers as the body has, or most of one."""
+
+    def share(cells: list[str]) -> float:
+        return sum(map(is_number, cells)) / sum(map(bool, cells))
+
+    usual = float(np.median([share(cells) for _, cells in rows[-_SAMPLE:] if share(cells)] or [0]))
+    if not usual:
+        raise InputError(f"{file} holds no table of numbers.")
+    first = next(i for i, (_, cells) in enumerate(rows) if share(cells) > 0.5 or share(cells) >= usual)
+    # A mistyped first row must be reported, and not be passed over as a title.
+    while first and share(rows[first - 1][1]) and _filled(rows[first - 1][1]) == _filled(rows[first][1]):
+        first -= 1
+    return first
+
+
+def _filled(cells: list[str]) -> int:
+    """The length without trailing empty cells."""
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def _labels_columns(body: list[Row]) -> bool:
+    """Whether the first row numbers the columns, as pandas does, above values that are not whole numbers."""
+    whole = re.compile(r"[+-]?\d+").fullmatch
+    cells = body[0][1][: _filled(body[0][1])]
+    labels = cells if whole(cells[0]) else cells[1:]
+    if len(body) < 2 or len(labels) < 2 or not all(map(whole, labels)):
+        return False
+    below = [cell for _, row in body[1:_SAMPLE] for cell in row[len(cells) - len(labels) :] if cell]
+    ascending = all(int(a) < int(b) for a, b in pairwise(labels))
+    return ascending and (len(labels) > 2 or labels != cells) and bool(below) and not any(map(whole, below))
+
+
+def _header(above: list[Row], body: list[Row], comments: set[int]) -> Row | None:
+    width = max(_filled(cells) for _, cells in islice(body, _SAMPLE))
+    above = [row for row in above if row[0] not in comments or _filled(row[1]) == width]
+    plain = [row for row in above if row[0] not in comments]
+    above = plain if plain and _filled(plain[-1][1]) >= width else above
+    if not above or (width > 1 and sum(map(bool, above[-1][1])) == 1 and above[-1][1][0]):
+        return None
+    if above[-1][0] in comments and any(map(is_number, above[-1][1])):
+        return None
+    line, cells = above[-1]
+    if len(above) > 1 and len(above[-2][1]) == len(cells) and all(_UNIT.fullmatch(_fold(c)) for c in cells):
+        return line, [f"{name} {unit}" for name, unit in zip(above[-2][1], cells, strict=True)]
+    return line, cells
+
+
+def _fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _rectangle(file: Path, header: Row | None, body: list[Row], delimiter: str) -> Sheet:
+    rows = [header, *body] if header else body
+    width = max(_filled(cells) for _, cells in rows)
+    if short := [row for row in rows if len(row[1]) < width]:
+        full = next(line for line, cells in rows if _filled(cells) == width)
+        commas = " If commas are also decimal marks, separate with semicolons." if delimiter == "," else ""
+        raise InputError(
+            f"{file}: line {short[0][0]} has {len(short[0][1])} cells but line {full} has {width}. "
+            f"The file may be cut short. A title needs a # in front if no header follows it.{commas}"
+        )
+    start = next(i for i in range(width) if any(cells[i] for _, cells in rows))
+    names = [_fold(name) for name in header[1][start:width]] if header else None
+    return Sheet(file, names, [cells[start:width] for _, cells in body], [line for line, _ in body])
+
+
+def _check_decimal_marks(sheet: Sheet, delimiter: str) -> None:
+    """Refuse a table in which a comma or a point could as well separate thousands."""
+    if not any("," in cell for row in sheet.rows for cell in row):
+        return
+    marked = {
+        mark: [(r, c) for r, row in enumerate(sheet.rows) for c, cell in enumerate(row) if mark in cell]
+        for mark in ",."
+    }
+    plain, doubtful = {}, {}
+    for mark, places in marked.items():
+        plain[mark] = any(not may_be_grouped(cell := sheet.rows[r][c]) and is_number(cell) for r, c in places)
+        doubtful[mark] = next(((r, c) for r, c in places if may_be_grouped(sheet.rows[r][c])), None)
+    commas_are_decimal = not plain["."] and (plain[","] or delimiter == ";")
+    place = (None if commas_are_decimal else doubtful[","]) or (doubtful["."] if plain[","] else None)
+    if commas_are_decimal and doubtful[","] and doubtful["."]:
+        place = doubtful["."]
+    if place:
+        raise sheet.fault(
+            *place,
+            "is ambiguous: its mark could be a decimal mark or separate thousands. "
+            "Use one decimal mark throughout, and no thousands separators.",
+        )

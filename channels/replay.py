@@ -1,0 +1,152 @@
+"""A recording as the channel of a simulation."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chanest import checks
+from chanest.alignment import diagnose, fit_offsets
+from chanest.arrays import Matrix, Vector, abs2
+from chanest.channels.recording import LAST_AXES, Recording
+from chanest.errors import ChanestWarning, InputError
+from chanest.interpolation import first_arrival, resample
+from chanest.metrics import to_db
+
+# One ray-traced user for each kind of link. samples/CREDIT.md gives the source.
+SAMPLES = {
+    "frequency": Path(__file__).parent / "samples" / "munich_siso.npz",
+    "array": Path(__file__).parent / "samples" / "munich_ula.npz",
+}
+
+_DIAGNOSED_STEPS = 200
+
+
+class Replay:
+    """Random stretches of a recording. Each trace has unit mean power on the entries that the link uses.
+
+    A recording of one step is a static channel, and is held. Missing entries are interpolated.
+    Path delays are counted from the first arrival.
+
+    Args:
+        recording: Its steps are played one for each step of the link, whatever their duration.
+        trace: The one trace to play. Without it, each stretch is from a random one.
+        align: Remove each packet's phase, timing and gain offset. None leaves them, and warns of any.
+
+    Attributes:
+        note: What was played, and the path loss that was taken out.
+    """
+
+    def __init__(self, recording: Recording, *, trace: int | None = None, align: bool | None = None) -> None:
+        self.recording = recording
+        chosen = recording if trace is None else recording.trace(trace)
+        present = (chosen.trace(n) for n, h in enumerate(chosen.traces) if np.nan_to_num(h).any())
+        self._traces = [one for one in present if _power(one) > 0]
+        self._played: dict[Hashable, Matrix] = {}
+        if not self._traces:
+            raise InputError(f"{recording.name} has no power to play: it is all zero.")
+        remarks = [f"Recorded channel {recording.name}: {recording.describe()}.", _path_loss(self._traces)]
+        if trace is not None:
+            remarks.append(f"Only trace {trace} is played.")
+        if silent := len(chosen.traces) - len(self._traces):
+            remarks.append(f"Traces without power are left out: {silent}.")
+        if align:
+            self._traces = [_aligned(one) for one in self._traces]
+            remarks.append("Each packet's phase, timing and gain offset is removed.")
+        elif align is None and (advice := _alignment_advice(self._traces[0])):
+            warnings.warn(advice, ChanestWarning, stacklevel=2)
+            remarks.append(advice)
+        self.note = " ".join(remarks)
+
+    def frequency_response(
+        self, rng: np.random.Generator, steps: int, subcarriers: ArrayLike, spacing: float
+    ) -> Matrix:
+        """[steps, K] on signed subcarrier indices `spacing` Hz apart, within the recorded band.
+
+        Between recorded tones it is a cubic spline. A recording that gives no spacing is taken to have
+        the link's; if it gives no indices either and has K tones, they are the link's K subcarriers.
+        """
+        self._require("frequency", "paths")
+        wanted, spacing = checks.finite_array("subcarriers", subcarriers), checks.positive("spacing", spacing)
+        return self._draw(
+            rng, steps, (wanted.tobytes(), spacing), lambda one: _on_tones(one, wanted, spacing)
+        )
+
+    def array_response(self, rng: np.random.Generator, steps: int, antennas: int) -> Matrix:
+        """[steps, antennas], from the first elements of the recorded array."""
+        self._require("array")
+        if checks.integer("antennas", antennas, low=1) > (recorded := len(self.recording.tones)):
+            raise InputError(f"{self.recording.name} has {recorded} antennas, but the link needs {antennas}.")
+        return self._draw(rng, steps, antennas, lambda one: resample(one.h, one.tones, one.tones[:antennas]))
+
+    def _require(self, *kinds: str) -> None:
+        name, kind = self.recording.name, self.recording.kind
+        if kind is not None and kind not in kinds:
+            raise InputError(f"{name} runs over {LAST_AXES[kind]}, but the link needs {LAST_AXES[kinds[0]]}.")
+
+    def _draw(
+        self, rng: np.random.Generator, steps: int, grid: Hashable, render: Callable[[Recording], Matrix]
+    ) -> Matrix:
+        name, length = self.recording.name, len(self._traces[0].h)
+        if checks.integer("steps", steps, low=1) > length > 1:
+            raise InputError(f"{name} has {length} steps, but a trial needs {steps}. Shorten the trial.")
+        number = int(rng.integers(len(self._traces)))
+        if (number, grid) not in self._played:
+            h = render(self._traces[number])
+            if not h.any():
+                raise InputError(f"A trace of {name} has no power on the entries that the link uses.")
+            self._played[number, grid] = h / np.sqrt(abs2(h).mean())
+        rows = np.zeros(steps, int) if length == 1 else rng.integers(length - steps + 1) + np.arange(steps)
+        return self._played[number, grid][rows]
+
+
+def _on_tones(trace: Recording, wanted: Vector, spacing: float) -> Matrix:
+    if trace.delays is not None:
+        return resample(trace.from_first_arrival().on_subcarriers(wanted, spacing).h, wanted, wanted)
+    if trace.subcarriers is None and trace.spacing in (None, spacing) and len(trace.tones) == len(wanted):
+        return resample(trace.h, wanted, wanted)
+    scale = spacing / (trace.spacing or spacing)
+    recorded = np.round(wanted * scale, 6)
+    low, high = trace.tones.min(), trace.tones.max()
+    if recorded.min() < low or recorded.max() > high:
+        raise InputError(
+            f"{trace.name} covers the link's subcarriers {low / scale:g} to {high / scale:g}, but the link "
+            f"uses {wanted.min():g} to {wanted.max():g}. Narrow the link's band, or give the recording's "
+            "subcarrier_spacing."
+        )
+    return resample(trace.h, trace.tones, recorded)
+
+
+def _power(trace: Recording) -> float:
+    """Mean power of the response. For paths it is the sum of theirs."""
+    if trace.delays is None:
+        return float(np.nanmean(abs2(trace.h)))
+    present = ~np.isnan(trace.h).all(axis=1)
+    return float(np.nansum(np.where(trace.delays >= 0, abs2(trace.h), 0)) / present.sum())
+
+
+def _path_loss(traces: list[Recording]) -> str:
+    gains = [to_db(_power(one)) + (0 if one.gain_db is None else one.gain_db[0]) for one in traces]
+    low, high = (f"{round(-gain, 1) + 0:.1f}" for gain in (max(gains), min(gains)))
+    return f"A path loss of {low if low == high else f'{low} to {high}'} dB is normalised away."
+
+
+def _aligned(trace: Recording) -> Recording:
+    """Without offsets, and timed as a receiver would: with the first arrival at delay 0."""
+    if trace.kind in ("paths", "array"):
+        raise InputError(f"align is for frequency responses; {trace.name} runs over {LAST_AXES[trace.kind]}.")
+    h = trace.h / fit_offsets(trace.h, trace.tones).response(trace.tones)
+    return replace(trace, h=h * np.exp(2j * np.pi * trace.tones * first_arrival(h, trace.tones)))
+
+
+def _alignment_advice(trace: Recording) -> str:
+    if trace.kind in ("paths", "array"):
+        return ""
+    h = trace.h[:_DIAGNOSED_STEPS]
+    found = diagnose(h, trace.tones, fit_offsets(h, trace.tones))
+    return (
+        f"{trace.name}: {found.describe()} Set align = true to remove them." if found.needs_alignment else ""
+    )
