@@ -1,0 +1,39 @@
+"""Monte-Carlo studies: load one, run it, and read its results.
+
+study = load_study("ofdm-pedb", {"trials": 20, "snr_db": [0, 10, 20]})
+results = run_study(study, "results/pedb", workers=2)
+results.table, results.figures["ber"]
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from chanest.plugins import import_object
+
+if TYPE_CHECKING:
+    from chanest.studies.document import preset_names
+    from chanest.studies.results import Results, load_results, overlay
+    from chanest.studies.runner import run_study
+    from chanest.studies.study import Study, load_study
+
+__all__ = ["Results", "Study", "load_results", "load_study", "overlay", "preset_names", "run_study"]
+
+# Imported on first use, so that `chanest --help` and worker processes do not wait for pandas.
+_HOMES = {
+    "Results": "results",
+    "Study": "study",
+    "load_results": "results",
+    "load_study": "study",
+    "overlay": "results",
+    "preset_names": "document",
+    "run_study": "runner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_object(f"{__name__}.{_HOMES[name]}:{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

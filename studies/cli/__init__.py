@@ -1,0 +1,55 @@
+"""The `chanest` command. Each command imports what it needs when it runs, which keeps `--help` quick."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from chanest import __version__
+from chanest.errors import InputError
+from chanest.studies.cli.browse import list_choices, show
+from chanest.studies.cli.run import plot, run
+
+app = typer.Typer(
+    name="chanest",
+    help="Estimate and track sparse wireless channels, from pilots to BER. Start with: chanest run ofdm-pedb",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command("list")(list_choices)
+for _command in (show, run, plot):
+    app.command()(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"chanest {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Options that stand before the command."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input gets one message and exit status 2."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="chanest")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)

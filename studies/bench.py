@@ -1,0 +1,169 @@
+"""A link and its receivers, built once in whichever process runs the trials."""
+
+import math
+import platform
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before its threads can be limited)
+from threadpoolctl import threadpool_limits
+
+from chanest.errors import InputError
+from chanest.link import Outcome, Ratio, ReceiverSpec, Scenario
+
+_PACKAGES = ("chanest", "numpy", "scipy", "numba", "sionna", "sionna-no-rt", "tensorflow", "torch")
+MAX_MESSAGE_LENGTH = 500
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs to run one set-up.
+
+    Attributes:
+        scenario: The link's tables.
+        seed: The study's seed.
+        receivers: By their index in the manifest.
+        warm_up: Whether the run is long enough to time each receiver's first call again.
+        trackers: Registered trackers that the receivers name.
+        estimators: Likewise, registered estimators.
+    """
+
+    scenario: Scenario
+    seed: int
+    receivers: dict[int, ReceiverSpec]
+    warm_up: bool = False
+    trackers: dict[str, Any] = field(default_factory=dict)
+    estimators: dict[str, Any] = field(default_factory=dict)
+
+
+class Batch(NamedTuple):
+    """Some trials. `cells` maps (SNR, receiver) to the first trial that it needs."""
+
+    trials: range
+    cells: dict[tuple[float, int], int]
+    top_snr_db: float
+
+
+class Evaluation(NamedTuple):
+    """An outcome, or None if the receiver failed, with each message as ("warning" or "failure", text)."""
+
+    outcome: Outcome | None
+    messages: list[tuple[str, str]]
+
+
+class TrialResult(NamedTuple):
+    """The evaluations of one trial by (SNR, receiver), and the warnings from drawing it."""
+
+    evaluations: dict[tuple[float, int], Evaluation]
+    warnings: list[str]
+
+
+class Briefing(NamedTuple):
+    """What building a set-up had to say, and the versions that it runs on."""
+
+    notes: list[str]
+    warnings: list[str]
+    versions: dict[str, str]
+
+
+class Bench:
+    """Runs batches. BLAS keeps to one thread, so that sums are added in the same order everywhere."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._cold = set(job.receivers) if job.warm_up else set()
+        with threadpool_limits(1, "blas"), _listening() as heard:
+            self._link = job.scenario.build()
+            self._receivers = {index: self._build(spec) for index, spec in job.receivers.items()}
+            self._notes = list(self._link.notes())
+            self._warnings = _take(heard)
+
+    def briefing(self) -> Briefing:
+        """Asking for this proves that the link and its receivers can be built."""
+        versions = {"python": platform.python_version()}
+        for package in _PACKAGES:
+            with suppress(metadata.PackageNotFoundError):
+                versions[package] = metadata.version(package)
+        return Briefing(self._notes, self._warnings, versions)
+
+    def run(self, batch: Batch) -> tuple[list[TrialResult], float]:
+        """The results of a batch, and the seconds that it took."""
+        start = time.perf_counter()
+        with threadpool_limits(1, "blas"), _listening() as heard:
+            results = [self._trial(index, batch, heard) for index in batch.trials]
+        return results, time.perf_counter() - start
+
+    def _build(self, spec: ReceiverSpec) -> Any:
+        try:
+            return self._link.receiver(spec)
+        except InputError as error:
+            if spec.label.lower() in str(error).lower():
+                raise
+            raise InputError(f"Receiver {spec.label!r}: {error}") from error
+        except Exception as error:
+            raise InputError(f"Receiver {spec.label!r} cannot be built: {_describe(error)}") from error
+
+    def _trial(self, index: int, batch: Batch, heard: list[warnings.WarningMessage]) -> TrialResult:
+        trial = self._link.draw(np.random.default_rng([self._job.seed, index]))
+        result = TrialResult({}, _take(heard))
+        for snr_db, receiver in (cell for cell, first in batch.cells.items() if index >= first):
+            try:
+                outcome = self._evaluate(trial, snr_db, receiver)
+                outcome = _checked(outcome, keep_example=index == 0 and snr_db == batch.top_snr_db)
+                evaluation = Evaluation(outcome, [])
+            except Exception as error:
+                evaluation = Evaluation(None, [("failure", _describe(error))])
+            evaluation.messages.extend(("warning", text) for text in _take(heard))
+            result.evaluations[snr_db, receiver] = evaluation
+        return result
+
+    def _evaluate(self, trial: Any, snr_db: float, receiver: int) -> Outcome:
+        if receiver in self._cold:
+            # The first call may import and compile, which is no part of the estimator's `seconds`.
+            self._cold.remove(receiver)
+            first = self._link.evaluate(trial, snr_db, self._receivers[receiver])
+            if "seconds" not in first.metrics:
+                return first
+        return self._link.evaluate(trial, snr_db, self._receivers[receiver])
+
+
+def _checked(outcome: Outcome, *, keep_example: bool) -> Outcome:
+    metrics = {name: Ratio(*map(float, ratio)) for name, ratio in outcome.metrics.items()}
+    curves = {name: np.asarray(curve, float).reshape(2, -1) for name, curve in outcome.curves.items()}
+    broken = [name for name, ratio in metrics.items() if not math.isfinite(sum(x * x for x in ratio))]
+    broken += [name for name, curve in curves.items() if not np.isfinite(curve).all()]
+    if broken:
+        raise FloatingPointError(f"{broken[0]} is not finite")
+    example = {name: np.asarray(array) for name, array in outcome.example.items() if keep_example}
+    return Outcome(metrics, curves, {name: array for name, array in example.items() if array.dtype != object})
+
+
+@contextmanager
+def _listening() -> Iterator[list[warnings.WarningMessage]]:
+    """Record the warnings that concern a result, whatever filters the caller has set."""
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.resetwarnings()
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always", RuntimeWarning)
+        yield heard
+
+
+def _take(heard: list[warnings.WarningMessage]) -> list[str]:
+    texts = list(dict.fromkeys(_one_line(str(warning.message)) for warning in heard))
+    heard.clear()
+    return texts
+
+
+def _describe(error: Exception) -> str:
+    return _one_line(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())[:MAX_MESSAGE_LENGTH]

@@ -1,0 +1,57 @@
+"""The closing tables of a run."""
+
+import re
+import sys
+from itertools import islice
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from chanest.studies.folder import REPORT
+from chanest.studies.results import Results
+from chanest.studies.sheets import Sheet, headline_metrics, metric_sheets, trials_text
+
+MAX_SHEETS = 6  # for each metric
+
+
+def print_results(results: Results, folder: Path) -> None:
+    """The main metrics, then the notes and warnings, and where to find the rest."""
+    console = Console(markup=False, highlight=False, emoji=False)
+    for name in headline_metrics(results):
+        sheets = list(islice(metric_sheets(results, name), MAX_SHEETS + 1))
+        for sheet in sheets[:MAX_SHEETS]:
+            _print_sheet(console, sheet)
+        if len(sheets) > MAX_SHEETS:
+            print("\n(The other sweep points are in results.csv.)")
+    print()
+    for text in results.notes:
+        print(f"Note: {_printable(text)}")
+    for text in results.warnings:
+        print(f"Warning: {_printable(text)}", file=sys.stderr)
+    print(f"{trials_text(results)}. Intervals, other metrics and figures: {folder / REPORT}")
+
+
+def _print_sheet(console: Console, sheet: Sheet) -> None:
+    """A sheet that is wider than the terminal is printed in parts, so that no number is cut short."""
+    labels = [_printable(label) for label, _ in sheet.rows]
+    widest = max(
+        len(text) for text in [*sheet.columns, *(e.text for _, entries in sheet.rows for e in entries)]
+    )
+    step = max(1, (console.width - min(max(8, *map(len, labels)), console.width // 2)) // (widest + 3))
+    console.print(f"\n{_printable(sheet.title)}", style="bold")
+    for start in range(0, len(sheet.columns), step):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="")
+        table.add_column("receiver", overflow="fold")
+        for column in sheet.columns[start : start + step]:
+            table.add_column(_printable(column), justify="right", no_wrap=True)
+        for label, (_, entries) in zip(labels, sheet.rows, strict=True):
+            table.add_row(label, *(entry.text for entry in entries[start : start + step]))
+        console.print(table)
+
+
+def _printable(text: str) -> str:
+    """Without control characters, or those that the terminal's encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text).encode(encoding, "replace").decode(encoding)

@@ -1,0 +1,172 @@
+"""A study as its author stated it, with the spelling tidied and the swept keys set apart."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from chanest.errors import InputError
+from chanest.link import ReceiverSpec, Scenario
+from chanest.studies import lineup
+from chanest.studies.document import Flat, flatten, to_toml
+from chanest.studies.schema import DEFAULT_KIND, Key, find_key, keys_of, scenario_for
+from chanest.studies.settings import MAX_POINTS
+
+KIND = "link.kind"
+
+# These shape the run or the report, and change no trial.
+_UNSWEPT = ("format", "description", "trials", "receivers", "stop", "report")
+
+
+@dataclass
+class Draft:
+    """Fixed values and swept ones, by dotted key."""
+
+    scenario: type[Scenario]
+    fixed: Flat = field(default_factory=dict)
+    sweep: dict[str, list[Any]] = field(default_factory=dict)
+    receivers: list[ReceiverSpec] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, *layers: tuple[Flat, Path]) -> "Draft":
+        """Later layers override earlier ones. Each comes with the folder that its paths start from."""
+        kinds = [v for flat, _ in layers for k, v in flat.items() if k.lower().removeprefix("sweep.") == KIND]
+        kind = kinds[-1] if kinds else DEFAULT_KIND
+        draft = cls(scenario_for(kind[0] if isinstance(kind, list) and kind else kind))
+        for flat, folder in layers:
+            _refuse_repeats(flat)
+            for key in sorted(flat, key=_order):
+                draft.assign(key, flat[key], folder)
+        return draft
+
+    def assign(self, key: str, value: Any, folder: Path) -> None:
+        """Fix a key, or sweep it if it stands under `sweep` or is given more values than it takes."""
+        swept = key.lower().startswith("sweep.")
+        key = key[len("sweep.") :] if swept else key
+        if swept and not isinstance(value, list):
+            value = [value]
+        if key.lower().startswith(lineup.PREFIX):
+            self._assign_option(lineup.PREFIX + key[len(lineup.PREFIX) :], value)
+            return
+        key = KIND if key.lower() == KIND else find_key(self.scenario, key)
+        uses = keys_of(self.scenario).get(key, [])
+        swept = key != "snr_db" and (swept or _depth(value) > max((use.depth for use in uses), default=0))
+        if swept and key.split(".")[0] in _UNSWEPT:
+            raise InputError(f"{key} holds for the whole study and cannot be swept; got {to_toml(value)}.")
+        if swept:
+            self._sweep(key, [self._tidy(key, item, folder) for item in value])
+        elif key == "receivers":
+            self._assign_receivers(value)
+        else:
+            self.sweep.pop(key, None)
+            self.fixed[key] = self._tidy(
+                key, [value] if key == "snr_db" and not _depth(value) else value, folder
+            )
+            if key.endswith(".model"):
+                self.fixed = self._fit_model(self.fixed, key)
+                for name, values in list(self.sweep.items()):
+                    if name not in self._fit_model({key: self.fixed[key], name: values[0]}, key):
+                        del self.sweep[name]
+
+    def points(self) -> Iterator[tuple[Flat, Flat, list[ReceiverSpec]]]:
+        """For each combination of swept values: those values, all the keys, and the receivers."""
+        if (count := prod(map(len, self.sweep.values()))) > MAX_POINTS:
+            raise InputError(f"The sweep has {count:,} points; the limit is {MAX_POINTS:,}.")
+        for values in product(*self.sweep.values()):
+            swept = dict(zip(self.sweep, values, strict=True))
+            flat, receivers = dict(self.fixed), self.receivers
+            for key, value in swept.items():
+                if key.startswith(lineup.PREFIX):
+                    receivers = lineup.set_option(receivers, key, value)
+                else:
+                    flat |= flatten({key: value})
+            for key in flatten(swept):
+                if key.endswith(".model"):
+                    flat = self._fit_model(flat, key)
+            yield swept, flat, receivers
+
+    def _sweep(self, key: str, values: list[Any]) -> None:
+        if not values:
+            raise InputError(f"{key} is swept over an empty list; give it at least one value.")
+        self.fixed.pop(key, None)
+        self.sweep[key] = [value for index, value in enumerate(values) if value not in values[:index]]
+
+    def _assign_receivers(self, entries: Any) -> None:
+        self.receivers = lineup.read_receivers(entries)
+        labels = {name for spec in self.receivers for name in (spec.label, spec.name)}
+        for key in [key for key in self.sweep if key.startswith(lineup.PREFIX)]:
+            label, _, option = key.removeprefix(lineup.PREFIX).rpartition(".")
+            if label not in labels and (label or all(option not in s.options for s in self.receivers)):
+                del self.sweep[key]  # it swept a receiver that has just been replaced
+        for spec in self.receivers:
+            for option in lineup.ONE_VALUE_OPTIONS:
+                if isinstance(spec.options.get(option), list):
+                    self._assign_option(f"{lineup.PREFIX}{spec.label}.{option}", spec.options[option])
+
+    def _assign_option(self, key: str, value: Any) -> None:
+        if not self.receivers:
+            raise InputError(f"{key} needs a list of receivers. Write them as [[receivers]] or in brackets.")
+        self.sweep.pop(key, None)
+        if isinstance(value, list):
+            self._sweep(key, value)
+            value = value[0]
+        self.receivers = lineup.set_option(self.receivers, key, value)
+
+    def _tidy(self, key: str, value: Any, folder: Path) -> Any:
+        """The value as the model wants it: names in their proper case, "none" as None, paths in full."""
+        uses = keys_of(self.scenario).get(key, [])
+        if isinstance(value, dict) and any(use.tables for use in uses):
+            names = {find_key(self.scenario, f"{key}.{leaf}"): item for leaf, item in flatten(value).items()}
+            return {name[len(key) + 1 :]: self._tidy(name, item, folder) for name, item in names.items()}
+        if isinstance(value, bool) and uses and not any(bool in use.types for use in uses):
+            raise InputError(f"{key} does not take true or false.")
+        if not isinstance(value, str | os.PathLike):
+            return value
+        text = os.fspath(value).strip()
+        for choice in (choice for use in uses for choice in use.choices):
+            if str(choice).lower() == text.lower():
+                return choice
+        if text.lower() == "none" and any(use.is_optional for use in uses):
+            return None
+        if any(use.is_path for use in uses):
+            return _input_path(folder, text)
+        return text
+
+    def _fit_model(self, flat: Flat, selector: str) -> Flat:
+        """Without the keys that suit another model but not the selected one."""
+        table, model = selector.removesuffix("model"), flat[selector]
+
+        def is_foreign(name: str, uses: list[Key]) -> bool:
+            suited = [use.model for use in uses if use.accepts(flat[name])]
+            return name.startswith(table) and bool(suited) and model not in suited and None not in suited
+
+        keys = keys_of(self.scenario)
+        return {k: v for k, v in flat.items() if k == selector or not is_foreign(k, keys.get(k, []))}
+
+
+def _order(key: str) -> int:
+    """Receivers come before their options, and a model before its keys. Sweeps have the last word."""
+    name = key.lower()
+    return 2 if name.startswith("sweep.") else 0 if name == "receivers" or name.endswith(".model") else 1
+
+
+def _depth(value: Any) -> int:
+    return 1 + max(map(_depth, value), default=0) if isinstance(value, list) else 0
+
+
+def _input_path(folder: Path, text: str) -> Path:
+    path = folder / os.path.expanduser(text)
+    from_windows = folder / text.replace("\\", "/")
+    return Path(
+        os.path.abspath(path if os.path.exists(path) or not os.path.exists(from_windows) else from_windows)
+    )
+
+
+def _refuse_repeats(flat: Flat) -> None:
+    seen: dict[str, str] = {}
+    for key in flat:
+        if seen.setdefault(key.lower().replace("-", "_"), key) != key:
+            raise InputError(f"{key} is given twice, in different spellings; keep one.")

@@ -1,0 +1,96 @@
+"""Spread a table's receivers and swept keys over colours, line styles and panels."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from textwrap import fill
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from chanest.studies.figures.style import DASHES, HEIGHT, WIDTH, line_styles, literal, new_figure
+from chanest.studies.results import RUN, Results
+from chanest.studies.tables import groups, place_text, varying
+
+MAX_PANELS = 16
+MAX_STYLED_LINES = 9  # more than this in one panel cannot be followed
+_LINES = ["-", *DASHES]
+
+Style = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The keys that line styles tell apart, and those that panels do."""
+
+    lines: list[str]
+    panels: list[str]
+
+
+def arrange(table: pd.DataFrame, keys: list[str]) -> Layout:
+    """Overlaid runs share a panel. So do the values of one other key, if that leaves few lines."""
+    keys = varying(table, keys)
+    sizes = {key: table[key].nunique(dropna=False) for key in keys}
+    room = min(len(_LINES), MAX_STYLED_LINES // table["receiver"].nunique())
+    lines = [key for key in keys if sizes[key] <= (len(_LINES) if key == RUN else room)][:1]
+    return Layout(lines, [key for key in keys if key not in lines])
+
+
+def draw_panels(
+    results: Results,
+    table: pd.DataFrame,
+    layout: Layout,
+    draw: Callable[[Axes, pd.DataFrame, Style], None],
+    labels: tuple[str, str],
+    extra_legend: dict[str, Style] | None = None,
+) -> tuple[Figure, list[Axes]]:
+    """Call `draw` with the rows of each line, and add the titles, the axis labels and the legend."""
+    panels = list(groups(table, layout.panels))
+    shown = panels[:MAX_PANELS]
+    columns = 2 if len(shown) == 4 else min(len(shown), 3 if len(shown) <= 9 else 4)
+    rows = math.ceil(len(shown) / columns)
+    styles = line_styles(results.receivers, results.references)
+    legend = {label: styles[label] for label in results.receivers if label in set(table["receiver"])}
+    dashes: dict[str, Any] = {}
+    if layout.lines:
+        dashes = {
+            place_text(p, results.snr_name): _LINES[i] for i, (p, _) in enumerate(groups(table, layout.lines))
+        }
+        legend = {label: {**style, "linestyle": "-"} for label, style in legend.items()}
+    entries = [
+        *legend.items(),
+        *((text, {"color": "#444444", "linestyle": d}) for text, d in dashes.items()),
+        *(extra_legend or {}).items(),
+    ]
+    width = WIDTH * (0.4 + 0.6 * columns)
+    legend_columns, legend_height = _legend_shape([text for text, _ in entries], width)
+    size = (width, HEIGHT * (0.25 + 0.7 * rows) + legend_height)
+    figure, grid = new_figure(rows, columns, size, sharex=True, sharey=True)
+    axes = list(grid.flat[: len(shown)])
+    for index in range(len(shown), grid.size):
+        grid.flat[index].remove()
+        grid.flat[index - columns].tick_params(labelbottom=True)
+    for index, (ax, (place, panel)) in enumerate(zip(axes, shown, strict=True)):
+        for variant, lines in groups(panel, layout.lines):
+            for label, line in lines.groupby("receiver", sort=False):
+                dash = {"linestyle": dashes[place_text(variant, results.snr_name)]} if dashes else {}
+                draw(ax, line, legend[label] | dash)
+        ax.set_title(literal(fill(place_text(place, results.snr_name), 48)))
+        ax.set_xlabel(literal(labels[0]) if index + columns >= len(shown) else "")
+        ax.set_ylabel(literal(labels[1]) if index % columns == 0 else "")
+    if len(panels) > len(shown):
+        figure.suptitle(f"The first {len(shown)} of {len(panels)} panels")
+    handles = [Line2D([], [], **style) for _, style in entries]
+    texts = [literal(fill(text, 60)) for text, _ in entries]
+    figure.legend(handles, texts, loc="outside lower center", ncols=legend_columns, columnspacing=1.4)
+    return figure, axes
+
+
+def _legend_shape(texts: list[str], width: float) -> tuple[int, float]:
+    """The number of columns that fit under the panels, and the height in inches."""
+    column_width = 0.55 + 0.062 * min(max(map(len, texts)), 60)
+    rows = math.ceil(len(texts) / max(1, int(width / column_width)))
+    return math.ceil(len(texts) / rows), 0.17 * (rows + sum(len(text) // 60 for text in texts)) + 0.1

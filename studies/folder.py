@@ -1,0 +1,84 @@
+"""A result folder: its files, and the lock that keeps two runs out of each other's way."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from chanest.errors import InputError
+from chanest.studies.manifest import FORMAT, Manifest
+from chanest.text import read_text, write_text
+
+MANIFEST = "run.json"
+COUNTS = "counts.sqlite"
+STUDY = "study.toml"
+REPORT = "report.html"
+FIGURES = "figures"
+_LOCK = ".chanest.lock"
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """What a result folder says of itself."""
+    file = folder / MANIFEST
+    if not os.path.isfile(file):
+        reason = f"it has no {MANIFEST}" if os.path.isdir(folder) else "there is no such folder"
+        raise InputError(f"{folder} is not a chanest result folder: {reason}.")
+    text = read_text(file)
+    try:
+        content = json.loads(text)
+        if content["format"] <= FORMAT:
+            return Manifest.model_validate(content)
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{file} is damaged, or was not written by chanest.") from None
+    raise InputError(f"{folder} has result format {content['format']}, which needs a newer chanest.")
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    """Record the study, for programs and for people."""
+    write_text(folder / MANIFEST, manifest.model_dump_json(indent=2) + "\n")
+    write_text(folder / STUDY, manifest.study)
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[Manifest | None]:
+    """Hold a folder for one run, and yield its manifest if it has one.
+
+    The system drops the lock of a process that is killed. If the run never starts, the folder is left as
+    it was found.
+    """
+    missing = [path for path in (folder, *folder.parents) if not os.path.exists(path)]
+    lock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    except FileExistsError:
+        raise InputError(f"{folder} is a file; results need a folder.") from None
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written: {error.strerror}.") from None
+    try:
+        yield read_manifest(folder) if (folder / MANIFEST).exists() else _require_unused(folder)
+    finally:
+        unused = not (folder / MANIFEST).exists()
+        lock.release()
+        with suppress(OSError):
+            if unused:
+                (folder / _LOCK).unlink(missing_ok=True)
+                for path in missing:
+                    path.rmdir()
+
+
+def _require_unused(folder: Path) -> None:
+    tables = ("results.csv", "counts.csv", "differences.csv", "curves.csv", "required_snr.csv")
+    for name in (*tables, COUNTS, STUDY, REPORT, FIGURES):
+        if os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder} is not a chanest result folder, and a run would overwrite its {name}. "
+                "Choose another folder."
+            )

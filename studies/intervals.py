@@ -1,0 +1,80 @@
+"""95% intervals over trials for a ratio of sums, from running moments.
+
+Fading makes errors come in bursts, so the bits of a trial are not independent samples. The trials are.
+"""
+
+import math
+from typing import NamedTuple
+
+from scipy import special
+
+from chanest.arrays import Array
+
+TAIL = 0.025
+_Z = float(special.ndtri(1 - TAIL))
+
+# The relative standard error at which a few bursts are taken to say nothing of the size of the next.
+_UNEXPLORED = 0.6
+
+
+class Interval(NamedTuple):
+    """An estimate and its limits. A limit that the trials cannot give is NaN."""
+
+    value: float
+    low: float
+    high: float
+
+
+def ratio_interval(moments: Array, kind: str) -> Interval:
+    """The interval of sum(numerator) / sum(denominator).
+
+    Args:
+        moments: The sum over trials of u u^T, with u = (numerator, denominator, 1), [3, 3].
+        kind: As in `Metric`.
+    """
+    trials, value = int(moments[2, 2]), float(moments[0, 2] / moments[1, 2])
+    squares = moments[0, 0] - 2 * value * moments[0, 1] + value**2 * moments[1, 1]
+    squares = squares if squares > 1e-12 * moments[0, 0] else 0.0  # what rounding leaves of a constant
+    variance = float(squares / moments[1, 2] ** 2) * trials / (trials - 1) if trials > 1 else math.nan
+    if kind in ("errors", "share") and 0 <= value <= 1:
+        return Interval(
+            value, 1 - _upper_share(1 - value, variance, trials), _upper_share(value, variance, trials)
+        )
+    if kind == "positive" and value > 0 and variance > 0:
+        # A gamma distribution of the same mean and variance leans the way that such means do.
+        shape = value**2 / variance * _small_sample_factor(trials)
+        low, high = special.gammaincinv([shape, shape + 1], [TAIL, 1 - TAIL]) * value / shape
+        return Interval(value, float(low), float(high))
+    return student_interval(value, variance, trials)
+
+
+def student_interval(value: float, variance: float, trials: int) -> Interval:
+    """Student's interval around an estimate of this variance."""
+    if trials < 2:
+        return Interval(value, math.nan, math.nan)
+    reach = float(special.stdtrit(trials - 1, 1 - TAIL)) * math.sqrt(max(variance, 0))
+    return Interval(value, value - reach, value + reach)
+
+
+def _upper_share(value: float, variance: float, trials: int) -> float:
+    """Clopper and Pearson's upper limit at an effective number of samples.
+
+    That number is the one whose binomial variance matches the variance over trials (Korn and Graubard,
+    "Confidence intervals for proportions with small expected number of positive counts estimated from
+    survey data"). It is too large when a few trials hold all the errors, since the deep fades that decide
+    the mean are then mostly unseen. So it falls, with the relative standard error, to the number of
+    trials, at which the limit holds even if whole trials go wrong at once.
+    """
+    if value >= 1:
+        return 1.0
+    samples = float(trials)
+    if value > 0 and variance > 0:
+        matched = value * (1 - value) / variance * _small_sample_factor(trials)
+        doubt = min(1.0, variance / (value * _UNEXPLORED) ** 2)
+        samples = max(samples, matched ** (1 - doubt) * trials**doubt)
+    return float(special.betaincinv(value * samples + 1, (1 - value) * samples, 1 - TAIL))
+
+
+def _small_sample_factor(trials: int) -> float:
+    """Allows for a variance that is itself estimated, as Student's t does."""
+    return float(_Z / special.stdtrit(trials - 1, 1 - TAIL)) ** 2

@@ -1,0 +1,129 @@
+"""run.json: what a folder's counts mean. It lets results be read without the link, its files or its code."""
+
+import json
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from chanest.errors import InputError
+from chanest.studies import lineup
+from chanest.studies.document import Flat, to_toml
+from chanest.studies.settings import Stop
+from chanest.studies.study import Setup, Study
+
+FORMAT = 1
+
+
+class PointEntry(BaseModel):
+    """A sweep point: its swept values, the index of its set-up, and its receivers' indices by label."""
+
+    swept: dict[str, Any]
+    setup: int
+    receivers: dict[str, int]
+
+
+class Manifest(BaseModel):
+    """The counts refer to `setups` and `receivers` by index, so those two lists only ever grow."""
+
+    format: Literal[1] = 1
+    name: str
+    description: str
+    snr_name: str
+    snr_db: list[float]
+    trials: int
+    finished_trials: int = 0
+    stop: Stop
+    target_ber: float
+    setups: list[dict[str, Any]]
+    receivers: list[dict[str, Any]]
+    points: list[PointEntry]
+    references: list[str]
+    notes: list[str] = []
+    warnings: list[str] = []
+    versions: list[dict[str, str]] = []
+    study: str = ""
+
+    def receivers_of(self, setup: int) -> list[int]:
+        """Every receiver that runs on a set-up, at any of the points that share it."""
+        return sorted({index for p in self.points if p.setup == setup for index in p.receivers.values()})
+
+
+class AnotherStudy(InputError):
+    """The study does not extend the one in the folder."""
+
+
+def describe(study: Study, earlier: Manifest | None = None) -> Manifest:
+    """The manifest of a study, which may add trials, SNRs, receivers and sweep points to an earlier one."""
+    setups, receivers = (list(earlier.setups), list(earlier.receivers)) if earlier else ([], [])
+    stored = len(setups)
+    indices = {json.dumps(identity, sort_keys=True): index for index, identity in enumerate(setups)}
+    points = []
+    for point in study.points:
+        key = json.dumps(point.setup.identity, sort_keys=True)
+        if key not in indices:
+            indices[key] = next(
+                (i for i in range(stored) if not _changes(setups[i], point.setup)), len(setups)
+            )
+        if indices[key] == len(setups):
+            setups.append(point.setup.identity)
+        labels = {spec.label: _index(receivers, lineup.identity(spec)) for spec in point.receivers}
+        swept = {name: _cell(value) for name, value in point.swept.items()}
+        points.append(PointEntry(swept=swept, setup=indices[key], receivers=labels))
+    plan = study.plan
+    manifest = Manifest(
+        name=study.name,
+        description=plan.description,
+        snr_name=study.points[0].setup.scenario.snr_name(),
+        snr_db=plan.snr_db,
+        trials=plan.trials,
+        stop=plan.stop,
+        target_ber=plan.report.target_ber,
+        setups=setups,
+        receivers=receivers,
+        points=points,
+        references=[spec.label for spec in study.draft.receivers if lineup.is_reference(spec)],
+    )
+    if earlier:
+        _require_extension(earlier, manifest, study)
+        manifest.snr_db = sorted({*earlier.snr_db, *plan.snr_db})
+        manifest.trials = max(plan.trials, earlier.finished_trials)
+        manifest.finished_trials, manifest.versions = earlier.finished_trials, earlier.versions
+    return manifest
+
+
+def _require_extension(earlier: Manifest, later: Manifest, study: Study) -> None:
+    for index in sorted({point.setup for point in earlier.points}):
+        kept = later.receivers_of(index)
+        if not kept:
+            changes = min((_changes(earlier.setups[index], point.setup) for point in study.points), key=len)
+            raise AnotherStudy("; ".join(changes[:3]))
+        for receiver in earlier.receivers_of(index):
+            if receiver not in kept:
+                raise AnotherStudy(
+                    f"it has the receiver {to_toml(earlier.receivers[receiver])} and this one has not"
+                )
+
+
+def _changes(stored: Flat, setup: Setup) -> list[str]:
+    """How a set-up differs from a stored one. A key that a later release added counts only once it is used."""
+    changes = []
+    for key in dict.fromkeys([*stored, *sorted(setup.changed & setup.identity.keys())]):
+        there, here = stored.get(key), setup.identity.get(key)
+        if there != here and str(there).startswith("sha256:") and str(here).startswith("sha256:"):
+            changes.append(f"the file given as {key} had other content")
+        elif there != here:
+            changes.append(f"{key} is {to_toml(there)} there and {to_toml(here)} here")
+    return changes
+
+
+def _index(entries: list[Flat], entry: Flat) -> int:
+    if entry not in entries:
+        entries.append(entry)
+    return entries.index(entry)
+
+
+def _cell(value: Any) -> Any:
+    """A swept value as one cell of a table."""
+    if isinstance(value, int | float | str):
+        return value
+    return to_toml(value) if isinstance(value, list | dict) else "none" if value is None else str(value)

@@ -1,0 +1,63 @@
+"""Help on a study's keys, taken from the docstrings of the fields that define them."""
+
+import inspect
+import re
+from pathlib import Path
+from textwrap import wrap
+
+from pydantic import BaseModel
+
+from chanest.studies.document import flatten, preset_file, read_document, to_toml
+from chanest.studies.schema import Key, keys_of
+from chanest.studies.study import load_study
+from chanest.text import read_text
+
+
+def summary(table: type[BaseModel]) -> str:
+    """The first paragraph of a table's docstring, on one line."""
+    return " ".join(inspect.cleandoc(table.__doc__ or "").partition("\n\n")[0].split())
+
+
+def help_text(key: Key) -> str:
+    """A key's docstring, on one line."""
+    return " ".join((key.field.description or "").split())
+
+
+def annotated_preset(name: str) -> str:
+    """A preset's text. Each table gains the keys that it leaves out, as comments with their defaults."""
+    file = preset_file(name)
+    study = load_study(file)
+    scenario = study.points[0].setup.scenario
+    values = flatten(study.plan.model_dump()) | flatten(scenario.model_dump())
+    stated = flatten(read_document(file)).keys() | study.draft.sweep.keys()
+    omitted: dict[str, list[str]] = {}
+    for dotted, value in values.items():
+        table, _, leaf = dotted.rpartition(".")
+        uses = [
+            key
+            for key in keys_of(type(scenario)).get(dotted, [])
+            if key.model in (None, values.get(f"{table}.model"))
+        ]
+        if (
+            uses
+            and dotted not in stated
+            and dotted != "format"
+            and not isinstance(value, Path)
+            and not uses[0].tables
+        ):
+            omitted.setdefault(table, []).extend(_comment(f"{leaf} = {to_toml(value)}", help_text(uses[0])))
+    blocks = []
+    for block in re.split(r"(?m)^(?=(?:#.*\n)*\[)(?<=\n\n)", read_text(file)):
+        header = re.search(r"(?m)^\[(.*?)\]", block)
+        blocks.append("\n".join([block.rstrip(), *omitted.pop(header[1] if header else "", [])]))
+    for table, lines in omitted.items():
+        inline = any(key.startswith(f"{table}.") for key in stated)
+        blocks.append(
+            "\n".join([f"# More keys of {table}:" if inline or not table else f"[{table}]", *lines])
+        )
+    return "\n\n".join(blocks) + "\n"
+
+
+def _comment(assignment: str, text: str) -> list[str]:
+    start = f"# {assignment:<28}  # "
+    return wrap(text, 110, initial_indent=start, subsequent_indent=f"#{'':<31}# ") or [f"# {assignment}"]

@@ -1,0 +1,48 @@
+"""report.html: one file with no scripts and no links to others, so that it can be mailed."""
+
+import base64
+from itertools import islice
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from chanest.studies.figures.gallery import ACCURACY_AGAINST_TIME
+from chanest.studies.metrics import in_order, metric
+from chanest.studies.results import Results
+from chanest.studies.sheets import (
+    difference_sheets,
+    headline_metrics,
+    metric_sheets,
+    required_snr_sheets,
+    trials_text,
+)
+
+MAX_SHEETS = 24  # of each kind; the CSV files hold the rest
+
+
+def render_report(results: Results, images: dict[str, bytes]) -> str:
+    """The page, with these PNG images in it."""
+    environment = Environment(
+        loader=PackageLoader("chanest.studies"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    encoded = {stem: base64.b64encode(png).decode() for stem, png in images.items()}
+    wide = {stem for stem, figure in results.figures.items() if figure.get_figwidth() > 6.5}
+    cost = {stem: encoded.pop(stem) for stem in (ACCURACY_AGAINST_TIME, "seconds") if stem in encoded}
+    names = in_order(set(results.table["metric"]))
+    limit = MAX_SHEETS + 1  # one too many tells the page to say that there are more
+    return environment.get_template("report.html").render(
+        results=results,
+        trials=trials_text(results),
+        curves=encoded,
+        cost=cost,
+        wide=wide,
+        max_sheets=MAX_SHEETS,
+        required=list(islice(required_snr_sheets(results), limit)),
+        differences=[
+            list(islice(difference_sheets(results, name), limit)) for name in headline_metrics(results)
+        ],
+        numbers={metric(name).label: list(islice(metric_sheets(results, name), limit)) for name in names},
+    )

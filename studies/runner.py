@@ -1,0 +1,176 @@
+"""Run a study: check it, hand out the trials that are missing, and store what comes back."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from chanest import checks
+from chanest.errors import ChanestWarning, InputError
+from chanest.plugins import import_object
+from chanest.studies import folder as files
+from chanest.studies.bench import Batch, Job
+from chanest.studies.estimators import registered_estimators
+from chanest.studies.manifest import AnotherStudy, Manifest, describe
+from chanest.studies.pools import MAX_WORKERS, DaskPool, Pool, ProcessPool, SerialPool, WorkerError
+from chanest.studies.progress import Progress
+from chanest.studies.results import Results
+from chanest.studies.schedule import Series
+from chanest.studies.store import Store
+from chanest.studies.study import Study, load_study
+from chanest.studies.summary import summarise
+from chanest.studies.user_code import importing_from, local_sources, source_digests
+from chanest.text import PathLike
+from chanest.trackers.registry import registered_trackers
+
+# From this many evaluations of a receiver, one more to warm it up costs at most 5%.
+_WARM_UP_FROM = 20
+
+
+def run_study(
+    study: Study | PathLike | Mapping[str, Any],
+    out: PathLike | None = None,
+    *,
+    workers: int = 1,
+    scheduler: Any = None,
+    progress: bool = False,
+) -> Results:
+    """Simulate a study. The counts are the same however the work is shared out or interrupted.
+
+    Args:
+        study: From `load_study`, or anything that it takes.
+        out: A folder for the counts, tables, figures and report. If it holds this study already, the run
+            resumes or extends it. Without a folder nothing is kept on disk.
+        workers: The number of local processes. With 1, the trials run in this process.
+        scheduler: The address of a Dask scheduler, or a `distributed.Client`, in place of `workers`.
+        progress: Show a progress bar with the time left.
+    """
+    checks.integer("workers", workers, 1, MAX_WORKERS)
+    if scheduler is not None and workers > 1:
+        raise InputError("Give workers or a scheduler, not both: a Dask cluster has its own workers.")
+    study = study if isinstance(study, Study) else load_study(study)
+    folder = None if out is None else Path(out).expanduser()
+    with ExitStack() as stack:
+        stack.enter_context(importing_from(study.folders))
+        manifest = _extend(study, folder, stack.enter_context(files.claimed(folder)) if folder else None)
+        jobs = _jobs(study, manifest)
+        bar = stack.enter_context(Progress(study.name, visible=progress))
+        with closing(_pool(study, jobs, workers, scheduler)) as pool:
+            _prepare(pool, jobs, manifest, bar)
+            if folder:
+                files.write_manifest(folder, manifest)
+            store = stack.enter_context(closing(Store(folder / files.COUNTS if folder else None)))
+            _simulate(pool, [Series(manifest, setup, store) for setup in jobs], store, bar)
+        manifest.finished_trials = manifest.trials
+        bar.say("writing the report")
+        results = summarise(manifest, store)
+        if folder:
+            files.write_manifest(folder, manifest)
+            results.save(folder)
+    for text in results.warnings:
+        warnings.warn(text, ChanestWarning, stacklevel=2)
+    return results
+
+
+def _extend(study: Study, folder: Path | None, earlier: Manifest | None) -> Manifest:
+    try:
+        manifest = describe(study, earlier)
+    except AnotherStudy as reason:
+        raise InputError(
+            f"{folder} holds another study: {reason}. Choose another folder with --out."
+        ) from None
+    plan = study.plan.model_copy(update={"snr_db": manifest.snr_db, "trials": manifest.trials})
+    manifest.study = replace(study, plan=plan).to_toml()
+    if plan != study.plan:
+        manifest.notes.append("The results include SNRs or trials from earlier runs in this folder.")
+    return manifest
+
+
+def _jobs(study: Study, manifest: Manifest) -> dict[int, Job]:
+    jobs: dict[int, Job] = {}
+    warm_up = manifest.trials * len(manifest.snr_db) >= _WARM_UP_FROM
+    for point, entry in zip(study.points, manifest.points, strict=True):
+        job = jobs.setdefault(entry.setup, Job(point.setup.scenario, point.setup.seed, {}, warm_up))
+        job.receivers.update({entry.receivers[spec.label]: spec for spec in point.receivers})
+        job.trackers.update({name: cls for name, cls in registered_trackers().items() if name in _names(job)})
+        job.estimators.update(
+            {name: cls for name, cls in registered_estimators().items() if name in _names(job)}
+        )
+    return jobs
+
+
+def _names(job: Job) -> set[str]:
+    """What may name a user's class: a receiver's name, or an option such as `tracker`."""
+    return {
+        spec.options.get(key, spec.name)
+        for spec in job.receivers.values()
+        for key in ("name", "tracker")
+        if isinstance(spec.options.get(key, ""), str)
+    }
+
+
+def _modules(jobs: dict[int, Job]) -> set[str]:
+    """The modules that define the links and the user's receivers."""
+    classes = []
+    for job in jobs.values():
+        classes += [type(job.scenario), *job.trackers.values(), *job.estimators.values()]
+    paths = {name for job in jobs.values() for name in _names(job) if ":" in name}
+    classes += [import_object(path) for path in sorted(paths)]
+    return {getattr(cls, "__module__", "") for cls in classes} | {path.partition(":")[0] for path in paths}
+
+
+def _pool(study: Study, jobs: dict[int, Job], workers: int, scheduler: Any) -> Pool:
+    if scheduler is None:
+        return ProcessPool(jobs, workers) if workers > 1 else SerialPool(jobs)
+    inputs = {path for point in study.points for path in point.setup.inputs}
+    return DaskPool(jobs, scheduler, inputs, local_sources(_modules(jobs), study.folders))
+
+
+def _prepare(pool: Pool, jobs: dict[int, Job], manifest: Manifest, bar: Progress) -> None:
+    """Build every link and receiver before any trial, and note what they say and what they run on."""
+    own_code = source_digests(sorted(_modules(jobs)))
+    bar.say("building the link" if pool.workers() else "waiting for workers")
+    # The first set-up comes last, so that it is still built when its trials start. Spare workers warm up on it.
+    setups = [*reversed(jobs), *[next(iter(jobs))] * (pool.workers() - len(jobs))]
+    futures = [pool.submit(setup, "briefing") for setup in setups]
+    for briefing in reversed([_result(future.result) for future in futures]):
+        manifest.notes = list(dict.fromkeys(manifest.notes + briefing.notes))
+        manifest.warnings = list(dict.fromkeys(manifest.warnings + briefing.warnings))
+        if briefing.versions | own_code not in manifest.versions:
+            manifest.versions = [*manifest.versions, briefing.versions | own_code]
+
+
+def _simulate(pool: Pool, series: list[Series], store: Store, bar: Progress) -> None:
+    running: dict[Future[Any], tuple[Series, Batch]] = {}
+    while unfinished := [one for one in series if one.remaining]:
+        bar.update(sum(one.completed for one in series), sum(one.remaining for one in unfinished))
+        slots = pool.slots()
+        for one in unfinished:
+            while len(running) < slots and (batch := one.next_batch(slots)):
+                running[_result(pool.submit, one.setup, "run", batch)] = one, batch
+        finished, _ = wait(running, timeout=5, return_when=FIRST_COMPLETED)
+        with store.transaction():
+            for future in [
+                future for future in finished if not future.cancelled() and not future.exception()
+            ]:
+                one, batch = running.pop(future)
+                one.accept(batch, *future.result())
+        for future in finished & running.keys():
+            _result(future.result)
+    bar.update(sum(one.completed for one in series), 0)
+
+
+def _result(call: Callable[..., Any], *arguments: Any) -> Any:
+    """Make a call on the pool, and explain the loss of its workers."""
+    try:
+        return call(*arguments)
+    except Exception as error:
+        if isinstance(error, BrokenExecutor | CancelledError) or type(error).__name__ == "KilledWorker":
+            raise WorkerError(
+                "A worker stopped, perhaps for lack of memory. The counts so far are safe, "
+                "and the same command resumes."
+            ) from error
+        raise

@@ -1,0 +1,139 @@
+"""The dotted keys of a study file, read off the pydantic models that check it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cache
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
+
+from chanest.errors import InputError, unknown_name
+from chanest.link import KINDS, Scenario, scenario_class
+from chanest.plugins import import_object
+from chanest.studies.settings import Plan
+
+DEFAULT_KIND = "ofdm"
+
+
+@dataclass(frozen=True)
+class Key:
+    """One key. `model` names the member of a union of tables that it belongs to, if any."""
+
+    name: str
+    field: FieldInfo
+    model: str | None = None
+
+    @property
+    def types(self) -> list[Any]:
+        """The alternatives of the annotation."""
+        return _alternatives(self.field.annotation)
+
+    @property
+    def tables(self) -> list[type[BaseModel]]:
+        """The tables that may stand here."""
+        return [t for t in self.types if isinstance(t, type) and issubclass(t, BaseModel)]
+
+    @property
+    def choices(self) -> list[Any]:
+        """The literal values that it takes."""
+        return [value for t in self.types if get_origin(t) is Literal for value in get_args(t)]
+
+    @property
+    def depth(self) -> int:
+        """How deeply one value may be nested in lists. A list nested deeper is a sweep."""
+        return _depth(self.field.annotation)
+
+    @property
+    def is_path(self) -> bool:
+        """Whether it names an input file."""
+        return Path in self.types
+
+    @property
+    def is_optional(self) -> bool:
+        """Whether it can be left unset."""
+        return NoneType in self.types
+
+    def accepts(self, value: Any) -> bool:
+        """Whether the value has the right type and range."""
+        try:
+            TypeAdapter(self.field.rebuild_annotation()).validate_python(value)
+        except ValidationError:
+            return False
+        return True
+
+
+def scenario_for(kind: Any) -> type[Scenario]:
+    """The model of a kind of link: a built-in one, or a user's "package.module:Class"."""
+    if not isinstance(kind, str):
+        raise unknown_name("link.kind", kind, KINDS)
+    if ":" not in kind:
+        return scenario_class(kind.strip().lower())
+    found = import_object(kind)
+    if not (isinstance(found, type) and issubclass(found, Scenario)):
+        raise InputError(f"link.kind {kind!r} must be a subclass of chanest.link.Scenario.")
+    return found
+
+
+def model_names(table: type[BaseModel]) -> list[str]:
+    """The values of `model` that select this table from a union."""
+    return Key("model", table.model_fields["model"]).choices if "model" in table.model_fields else []
+
+
+def walk(table: type[BaseModel], prefix: str = "", model: str | None = None) -> Iterator[Key]:
+    """Every key of a table and of the tables in it."""
+    for name, field in table.model_fields.items():
+        key = Key(prefix + name, field, model)
+        yield key
+        for member in key.tables:
+            for tag in model_names(member) or [model]:
+                yield from walk(member, f"{key.name}.", tag)
+
+
+@cache
+def keys_of(scenario: type[Scenario]) -> dict[str, list[Key]]:
+    """A study's keys by name. A name has one entry for each model that uses it."""
+    keys: dict[str, list[Key]] = {}
+    for key in (*walk(Plan), *walk(scenario)):
+        keys.setdefault(key.name, []).append(key)
+    return keys
+
+
+def find_key(scenario: type[Scenario], name: str) -> str:
+    """The proper spelling of a key, whatever its letter case, or an error with the nearest match."""
+    keys = keys_of(scenario)
+    spelt = {known.lower(): known for known in keys}
+    wanted = name.lower().replace("-", "_")
+    if wanted in spelt:
+        return spelt[wanted]
+    table, _, leaf = wanted.rpartition(".")
+    if any(get_origin(t) is dict for key in keys.get(table, []) for t in key.types):
+        return f"{table}.{name.rpartition('.')[2]}"
+    if elsewhere := [known for known in keys if known.rpartition(".")[2] == leaf]:
+        place = "" if "." in elsewhere[0] else " In a file it goes above the first [table]."
+        raise InputError(f"Unknown key {name!r}. Did you mean {elsewhere[0]!r}?{place}")
+    siblings = {known.rpartition(".")[2]: known for known in keys if known.rpartition(".")[0] == table}
+    if nearest := get_close_matches(leaf, siblings, n=1):
+        raise InputError(f"Unknown key {name!r}. Did you mean {siblings[nearest[0]]!r}?")
+    if siblings and table:
+        raise InputError(f"Unknown key {name!r}. [{table}] takes: {', '.join(siblings)}.")
+    raise unknown_name(
+        "key", name, keys if get_close_matches(wanted, keys) else {k.split(".")[0] for k in keys}
+    )
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    origin = get_origin(annotation)
+    if origin is Annotated:
+        return _alternatives(get_args(annotation)[0])
+    if origin in (Union, UnionType):
+        return [t for member in get_args(annotation) for t in _alternatives(member)]
+    return [annotation]
+
+
+def _depth(annotation: Any) -> int:
+    sequences = [t for t in _alternatives(annotation) if (get_origin(t) or t) in (list, tuple)]
+    return max((1 + max(map(_depth, get_args(t)), default=0) for t in sequences), default=0)

@@ -1,0 +1,76 @@
+"""The keys of a study file that every kind of link shares."""
+
+from difflib import get_close_matches
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from chanest.errors import unknown_name
+from chanest.link import Table
+from chanest.studies.metrics import METRICS
+
+MAX_TRIALS = 10**9
+MAX_SNRS = 1000
+MAX_RECEIVERS = 100
+MAX_POINTS = 10_000
+
+Decibels = Annotated[float, Field(ge=-200, le=200)]
+
+
+class Stop(Table):
+    """When to stop before `trials`. All receivers at one SNR stop together, as soon as either rule holds."""
+
+    errors: int | None = Field(None, ge=1)
+    """Stop once every receiver has made this many errors."""
+
+    interval_width: float | None = Field(None, gt=0)
+    """Stop once every receiver's 95% interval is no wider than this share of its value."""
+
+    metric: str | None = None
+    """What the two rules watch, such as "bler". By default the first of ber, ber_uncoded and rmse."""
+
+    min_trials: int = Field(20, ge=1, le=MAX_TRIALS)
+    """Neither rule stops sooner, since one deep fade can supply all the errors."""
+
+    ber_floor: float | None = Field(None, gt=0, le=1)
+    """Once a receiver's BER is below this, its higher SNRs are skipped."""
+
+    @field_validator("metric")
+    @classmethod
+    def _spelling(cls, name: str | None) -> str | None:
+        # A user's own link may report any name, so only a near miss is refused.
+        if name and name not in METRICS and get_close_matches(name.lower(), METRICS, cutoff=0.75):
+            raise unknown_name("stop.metric", name, METRICS)
+        return name
+
+
+class Report(Table):
+    """What the report works out."""
+
+    target_ber: float = Field(1e-2, gt=0, lt=0.5)
+    """The report gives the SNR at which each receiver reaches this BER."""
+
+
+class Plan(Table):
+    """What to simulate, and for how long."""
+
+    format: Literal[1] = 1
+    """The version of the study-file format."""
+
+    description: str = ""
+    """One line, shown by `chanest list` and in the report."""
+
+    snr_db: list[Decibels] = Field([0.0, 10.0, 20.0], min_length=1, max_length=MAX_SNRS)
+    """The SNRs in dB."""
+
+    trials: int = Field(100, ge=1, le=MAX_TRIALS)
+    """Independent channel trajectories at each SNR and sweep point."""
+
+    seed: int = Field(0, ge=0, lt=2**63)
+    """With a trial's index, this fixes its channel, bits and noise."""
+
+    receivers: list[Any] = Field(min_length=1, max_length=MAX_RECEIVERS)
+    """Names, or tables of a `name`, an optional `label` and the receiver's options."""
+
+    stop: Stop = Stop()
+    report: Report = Report()

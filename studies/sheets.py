@@ -1,0 +1,162 @@
+"""Results as small tables of text, for the terminal and the report."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from chanest.studies.metrics import in_order, metric
+from chanest.studies.results import Results
+from chanest.studies.stopping import BER_METRICS
+from chanest.studies.tables import estimate_text, groups, number_text, place_text, value_text
+
+ABSENT = "\N{EN DASH}"
+
+
+class Entry(NamedTuple):
+    """A cell: its value, the interval under it, and "better" or "worse" where that is clear."""
+
+    text: str
+    detail: str = ""
+    verdict: str = ""
+
+
+class Sheet(NamedTuple):
+    """A titled table. Each row starts with a receiver's label."""
+
+    title: str
+    columns: list[str]
+    rows: list[tuple[str, list[Entry]]]
+
+
+def headline_metrics(results: Results) -> list[str]:
+    """One error rate, one estimation error and one rate, or else whatever there is."""
+    names = in_order(set(results.table["metric"]))
+    kinds = [BER_METRICS, ("rmse", "tnrmse"), ("spectral_efficiency",)]
+    return [name for kind in kinds for name in [name for name in kind if name in names][:1]] or names[:3]
+
+
+def trials_text(results: Results) -> str:
+    """Such as "100 trials at each point"."""
+    trials = results.table["trials"]
+    if trials.empty:
+        return "No trials"
+    span = f"{trials.min():,}" if trials.min() == trials.max() else f"{trials.min():,} to {trials.max():,}"
+    return f"{span} {'trial' if span == '1' else 'trials'} at each point"
+
+
+def metric_sheets(results: Results, name: str) -> Iterator[Sheet]:
+    """Receivers down, and SNRs or swept values across."""
+    for title, columns, rows in _pivots(results, results.table[results.table["metric"] == name]):
+        lines = []
+        for label in (label for label in results.receivers if label in set(rows["receiver"])):
+            found = {row.column: row for row in rows[rows["receiver"] == label].itertuples()}
+            lines.append((label, [_estimate(name, found.get(column)) for column in columns]))
+        yield Sheet(", ".join(filter(None, [metric(name).label, title])), columns, lines)
+
+
+def difference_sheets(results: Results, name: str) -> Iterator[Sheet]:
+    """Each receiver minus the real one that ranks best on average."""
+    own = results.table[results.table["metric"] == name]
+    own = (
+        own[~own["receiver"].isin(results.references)]
+        if set(own["receiver"]) - set(results.references)
+        else own
+    )
+    table = results.differences[results.differences["metric"] == name]
+    if table.empty:
+        return
+    better = metric(name).higher_is_better
+    ranks = own.groupby(["snr_db", *results.swept], dropna=False)["value"].rank(ascending=not better)
+    base = ranks.groupby(own["receiver"], sort=False).mean().idxmin()
+    turned = table[table["receiver"] == base]
+    turned = turned.assign(
+        receiver=turned["versus"],
+        difference=-turned["difference"],
+        ci_low=-turned["ci_high"],
+        ci_high=-turned["ci_low"],
+    )
+    table = pd.concat([table[table["versus"] == base], turned]).sort_index()
+    for title, columns, rows in _pivots(results, table):
+        lines = []
+        for label in (label for label in results.receivers if label in set(rows["receiver"])):
+            found = {row.column: row for row in rows[rows["receiver"] == label].itertuples()}
+            lines.append((label, [_difference(found.get(column), better) for column in columns]))
+        yield Sheet(
+            ", ".join(filter(None, [f"{metric(name).label}: each receiver minus {base}", title])),
+            columns,
+            lines,
+        )
+
+
+def required_snr_sheets(results: Results) -> Iterator[Sheet]:
+    """The SNR for the target BER, or on which side of the simulated SNRs it lies."""
+    for place, rows in groups(results.required_snr(), results.swept):
+        name = rows["metric"].iloc[0]
+        curves = results.table[results.table["metric"] == name]
+        for key, value in place.items():
+            curves = curves[curves[key] == value]
+        lines = []
+        for row in rows.to_dict("records"):
+            low, high = (_decibels(row[limit], "?") for limit in ("ci_low", "ci_high"))
+            needed = Entry(_decibels(row["snr_db"]), f"{low} to {high}")
+            if math.isnan(row["snr_db"]):
+                needed = Entry(_bracket(curves[curves["receiver"] == row["receiver"]], row["target"]))
+            lines.append(
+                (row["receiver"], [needed, Entry(_decibels(row["gap_db"]))][: 1 + bool(results.perfect)])
+            )
+        title = ", ".join(
+            filter(None, [f"{metric(name).label} of {results.target_ber:g}", place_text(place)])
+        )
+        columns = [f"{results.snr_name} needed (dB)", f"Gap to {results.perfect} (dB)"]
+        yield Sheet(title, columns[: 1 + bool(results.perfect)], lines)
+
+
+def _pivots(results: Results, table: pd.DataFrame) -> Iterator[tuple[str, list[str], pd.DataFrame]]:
+    """For each sheet its place, its columns, and its rows with a `column` added."""
+    key = results.x_key
+    if key == "snr_db":
+        table = table.sort_values(key, kind="stable")
+    heads = table[key].map(value_text) + (" dB" if key == "snr_db" else "")
+    others = [other for other in ("snr_db", *results.swept) if other != key]
+    for place, rows in groups(table.assign(column=heads), others):
+        title = place_text(place, results.snr_name) + ("" if key == "snr_db" else f", by {key}")
+        yield title, list(dict.fromkeys(rows["column"])), rows
+
+
+def _estimate(name: str, row: Any) -> Entry:
+    if row is None:
+        return Entry(ABSENT)
+    limits = (
+        "no interval"
+        if math.isnan(row.ci_low)
+        else f"{number_text(name, row.ci_low)} to {number_text(name, row.ci_high)}"
+    )
+    return Entry(estimate_text(name, row.value, row.ci_high), f"{limits}, n = {row.trials}")
+
+
+def _difference(row: Any, higher_is_better: bool) -> Entry:
+    if row is None:
+        return Entry(ABSENT)
+    form = "+.2f" if row.unit == "dB" or abs(row.difference) >= 0.1 else "+.1e"
+    side = 1 if row.ci_low > 0 else -1 if row.ci_high < 0 else 0
+    verdict = "" if not side else "better" if (side > 0) == higher_is_better else "worse"
+    limits = "no interval" if math.isnan(row.ci_low) else f"{row.ci_low:{form}} to {row.ci_high:{form}}"
+    return Entry(f"{row.difference:{form}}" if row.difference else "0", limits, verdict)
+
+
+def _decibels(value: float, missing: str = ABSENT) -> str:
+    return missing if math.isnan(value) else f"{value:.1f}"
+
+
+def _bracket(curve: pd.DataFrame, target: float) -> str:
+    last_above = curve.loc[curve["value"] > target, "snr_db"].max()
+    if math.isnan(last_above):
+        return f"below {curve['snr_db'].min():g}"
+    next_snr = curve.loc[curve["snr_db"] > last_above, "snr_db"].min()
+    return (
+        f"not reached by {last_above:g}"
+        if math.isnan(next_snr)
+        else f"between {last_above:g} and {next_snr:g}"
+    )

@@ -1,0 +1,178 @@
+"""From stored counts to tables, examples and warnings."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chanest.studies.intervals import ratio_interval
+from chanest.studies.manifest import Manifest, PointEntry
+from chanest.studies.metrics import FAILURE_RATE, in_order, metric
+from chanest.studies.results import Example, Results
+from chanest.studies.schedule import Series
+from chanest.studies.stopping import BER_METRICS, Level, counts_errors, watched_metric
+from chanest.studies.store import LINK, Cell, Store
+from chanest.studies.tally import Tally
+
+MAX_EXAMPLES = 8  # sweep points whose first trial is drawn
+
+Row = dict[str, Any]
+
+
+def summarise(manifest: Manifest, store: Store) -> Results:
+    """The results of the trials that count, whether or not the run has finished."""
+    series = {setup: Series(manifest, setup, store) for setup in {point.setup for point in manifest.points}}
+    estimates: list[Row] = []
+    differences: list[Row] = []
+    curves: list[pd.DataFrame] = []
+    for point in manifest.points:
+        for level in series[point.setup].levels:
+            present = {label: index for label, index in point.receivers.items() if index in level.stored}
+            tally = Tally(sorted(set(present.values())))
+            for counts in store.counts(point.setup, level.snr_db, range(level.trials)):
+                tally.add(counts)
+            place = {"snr_db": level.snr_db, **point.swept}
+            estimates += _estimates(tally, present, place)
+            differences += _differences(tally, present, place)
+            curves += _curves(store, level, present, place)
+    keys = ["snr_db", *manifest.points[0].swept, "metric"]
+    limits = ["ci_low", "ci_high", "trials"]
+    table = pd.DataFrame(estimates, columns=["receiver", *keys, "value", *limits, "numerator", "denominator"])
+    examples = [
+        _example(store, point, series[point.setup].levels) for point in manifest.points[:MAX_EXAMPLES]
+    ]
+    receivers = manifest.points[0].receivers
+    unfinished = ["The run has not finished. The same command resumes it."] * any(
+        s.remaining for s in series.values()
+    )
+    return Results(
+        name=manifest.name,
+        description=manifest.description,
+        table=table[["receiver", *keys, "value", *limits]],
+        counts=table[["receiver", *keys, "numerator", "denominator", "trials"]],
+        differences=pd.DataFrame(
+            differences, columns=["receiver", "versus", *keys, "difference", "unit", *limits]
+        ),
+        curves=pd.concat(curves, ignore_index=True)
+        if curves
+        else pd.DataFrame(columns=["receiver", *keys, "step", "value", "trials"]),
+        examples=[example for example in examples if example],
+        receivers=list(receivers),
+        references=manifest.references,
+        perfect=next(
+            (label for label, i in receivers.items() if manifest.receivers[i]["name"] == "perfect"), None
+        ),
+        swept=list(manifest.points[0].swept),
+        snr_name=manifest.snr_name,
+        target_ber=manifest.target_ber,
+        notes=manifest.notes,
+        warnings=[
+            *unfinished,
+            *_messages(manifest, store),
+            *manifest.warnings,
+            *_doubts(manifest, set(table["metric"])),
+        ],
+        versions=manifest.versions[-1] if manifest.versions else {},
+        study_files={manifest.name: manifest.study},
+    )
+
+
+def _estimates(tally: Tally, receivers: dict[str, int], place: Row) -> Iterator[Row]:
+    for label, index in receivers.items():
+        for name in in_order(tally.metrics):
+            moments = tally.moments(name, index)
+            if moments is None or (name == FAILURE_RATE and moments[0, 2] == 0):
+                continue
+            value, low, high = ratio_interval(moments, metric(name).kind)
+            numerator, denominator, trials = moments[:, 2]
+            yield {
+                "receiver": label,
+                **place,
+                "metric": name,
+                "value": value,
+                "ci_low": low,
+                "ci_high": high,
+            } | {"trials": int(trials), "numerator": numerator, "denominator": denominator}
+
+
+def _differences(tally: Tally, receivers: dict[str, int], place: Row) -> Iterator[Row]:
+    for name in in_order(set(tally.metrics) - {FAILURE_RATE}):
+        in_db = metric(name).scale == "db"
+        for first, second in combinations(receivers, 2):
+            if found := tally.difference(name, receivers[first], receivers[second], in_db=in_db):
+                (value, low, high), trials = found
+                if (
+                    metric(name).kind == "errors" and low == high
+                ):  # never a different count, so no spread to go by
+                    low = high = math.nan
+                yield {"receiver": first, "versus": second, **place, "metric": name, "difference": value} | {
+                    "unit": "dB" if in_db else "linear",
+                    "ci_low": low,
+                    "ci_high": high,
+                    "trials": trials,
+                }
+
+
+def _curves(store: Store, level: Level, receivers: dict[str, int], place: Row) -> Iterator[pd.DataFrame]:
+    for label, index in receivers.items():
+        for name, (trials, (numerator, denominator)) in store.curves(
+            Cell(level.setup, level.snr_db, index)
+        ).items():
+            steps = np.flatnonzero(denominator > 0)
+            values = numerator[steps] / denominator[steps]
+            yield pd.DataFrame(
+                {"receiver": label, **place, "metric": name, "step": steps, "value": values, "trials": trials}
+            )
+
+
+def _example(store: Store, point: PointEntry, levels: list[Level]) -> Example | None:
+    """The first trial at the highest SNR that every receiver reached."""
+    for level in reversed([level for level in levels if set(point.receivers.values()) <= set(level.stored)]):
+        arrays = {
+            label: store.example(Cell(point.setup, level.snr_db, i)) for label, i in point.receivers.items()
+        }
+        if any(arrays.values()):
+            return Example(
+                level.snr_db, point.swept, {label: found for label, found in arrays.items() if found}
+            )
+    return None
+
+
+def _messages(manifest: Manifest, store: Store) -> Iterator[str]:
+    labels = {index: label for point in manifest.points for label, index in point.receivers.items()}
+    counts: Counter[tuple[str, str, str]] = Counter()
+    for receiver, kind, text, count in store.messages():
+        counts["The link" if receiver == LINK else labels[receiver], kind, text] += count
+    for (who, kind, text), count in counts.items():
+        times = "once" if count == 1 else f"{count:,} times"
+        if kind == "failure":
+            yield f"{who} failed {times}, and its results leave those trials out: {text}"
+        else:
+            yield f"{who} warned {times}: {text}"
+
+
+def _doubts(manifest: Manifest, reported: set[str]) -> Iterator[str]:
+    """Stopping rules that had nothing to go by, and counts from different versions."""
+    stop, watched = manifest.stop, watched_metric(manifest.stop, reported)
+    if reported and (stop.errors or stop.interval_width) and not watched:
+        yield f"No stopping rule applied. Set stop.metric to one of: {', '.join(in_order(reported))}."
+    if stop.errors and watched and not counts_errors(watched):
+        yield f"stop.errors did not apply, because {watched} does not count errors."
+    if reported and stop.ber_floor and reported.isdisjoint(BER_METRICS):
+        yield "stop.ber_floor did not apply, because this link reports no BER."
+    used = defaultdict(list)
+    for package, version in dict.fromkeys(
+        item for versions in manifest.versions for item in versions.items()
+    ):
+        used[package].append(version)
+    if mixed := [
+        f"{package} ({' and '.join(versions)})" for package, versions in used.items() if len(versions) > 1
+    ]:
+        yield (
+            f"This folder was run with more than one version of {', '.join(mixed)}. Stored trials are never "
+            "run again, so use a new folder if the change affects them."
+        )

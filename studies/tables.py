@@ -1,0 +1,120 @@
+"""Tables derived from the results, and their text."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chanest.arrays import Array
+from chanest.metrics import to_db
+from chanest.studies.metrics import metric
+from chanest.studies.stopping import BER_METRICS
+from chanest.text import write_text
+
+
+def write_csv(table: pd.DataFrame, file: Path) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def defuse(cell: Any) -> Any:
+        return (
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+        )
+
+    text_columns = {name: table[name].map(defuse) for name in table.select_dtypes(exclude=["number", "bool"])}
+    write_text(
+        file, table.assign(**text_columns).rename(columns=defuse).to_csv(index=False, lineterminator="\n")
+    )
+
+
+def groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
+    """The rows for each combination of these keys, in order of appearance. A key that a run lacks is left out."""
+    if not keys:
+        yield from [({}, table)] * (not table.empty)
+        return
+    for _, rows in table.groupby(table.groupby(keys, sort=False, dropna=False).ngroup(), sort=False):
+        yield {key: rows[key].iloc[0] for key in keys if pd.notna(rows[key].iloc[0])}, rows
+
+
+def varying(table: pd.DataFrame, keys: list[str]) -> list[str]:
+    """The keys that take more than one value."""
+    return [key for key in keys if table[key].nunique(dropna=False) > 1]
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether all the values can stand on a number line."""
+    return column.dtype.kind in "iuf" and bool(column.notna().all())
+
+
+def value_text(value: Any) -> str:
+    """A swept value."""
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def place_text(place: dict[str, Any], snr_name: str = "SNR") -> str:
+    """Such as "SNR 10 dB, feedback.p1 = 0.5"."""
+    forms = {"snr_db": f"{snr_name} {{}} dB", "run": "{}"}
+    return ", ".join(
+        forms[key].replace("{}", value_text(value)) if key in forms else f"{key} = {value_text(value)}"
+        for key, value in place.items()
+    )
+
+
+def number_text(name: str, value: float) -> str:
+    """A metric's value on the scale that it is drawn on."""
+    if math.isnan(value):
+        return "?"
+    if metric(name).scale == "db":
+        return f"{to_db(value):.1f}" if value > 0 else "exact"
+    if metric(name).kind == "errors":
+        return f"{value:.2e}" if value else "0"
+    return (
+        f"{value:.3f}"
+        if metric(name).kind == "share"
+        else f"{value:.3g}"
+        if abs(value) < 1000
+        else f"{value:.0f}"
+    )
+
+
+def estimate_text(name: str, value: float, high: float) -> str:
+    """The value, or the upper bound where no error was seen."""
+    return f"<{high:.1e}" if metric(name).kind == "errors" and value == 0 else number_text(name, value)
+
+
+def required_snr(table: pd.DataFrame, swept: list[str], target: float, perfect: str | None) -> pd.DataFrame:
+    """Where each BER curve falls to the target, and where its lower and upper limits do.
+
+    Nothing is extrapolated: a curve that does not cross the target between two SNRs with errors gives NaN.
+    """
+    rows = []
+    for place, point in groups(table, swept):
+        name = next((name for name in BER_METRICS if name in set(point["metric"])), None)
+        found = {
+            label: [
+                _crossing(curve["snr_db"].to_numpy(), curve[column].to_numpy(), target)
+                for column in ("value", "ci_low", "ci_high")
+            ]
+            for label, curve in point[point["metric"] == name]
+            .sort_values("snr_db", kind="stable")
+            .groupby("receiver", sort=False)
+        }
+        base = found[perfect][0] if perfect in found else math.nan
+        for label, (snr_db, low, high) in found.items():
+            rows.append([label, *map(place.get, swept), name, target, snr_db, low, high, snr_db - base])
+    return pd.DataFrame(
+        rows, columns=["receiver", *swept, "metric", "target", "snr_db", "ci_low", "ci_high", "gap_db"]
+    )
+
+
+def _crossing(snr_db: Array, ber: Array, target: float) -> float:
+    """The SNR from which the curve stays at or below the target, with log BER taken as linear in dB."""
+    above = np.flatnonzero(ber > target)
+    if not above.size or above[-1] == len(ber) - 1 or ber[above[-1] + 1] <= 0:
+        return math.nan
+    pair = [above[-1] + 1, above[-1]]
+    return float(np.interp(math.log(target), np.log(ber[pair]), snr_db[pair]))

@@ -1,0 +1,82 @@
+"""Check dotted keys against their tables, and turn pydantic's complaints into one plain sentence."""
+
+from difflib import get_close_matches
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from chanest.errors import InputError
+from chanest.studies.document import Flat, nest, to_toml
+from chanest.studies.schema import Key, walk
+
+TableT = TypeVar("TableT", bound=BaseModel)
+
+
+def validate(table: type[TableT], flat: Flat) -> TableT:
+    """The table that these keys describe."""
+    keys = list(walk(table))
+    flat = {**_default_models(keys, flat), **flat}
+    try:
+        return table.model_validate(nest(flat))
+    except ValidationError as error:
+        raise InputError(_explain(error.errors(), keys, flat)) from None
+
+
+def _default_models(keys: list[Key], flat: Flat) -> Flat:
+    """A table that leaves out `model` means the default one."""
+    defaults = {k.name: k.field.get_default(call_default_factory=True) for k in keys if len(k.tables) > 1}
+    return {
+        f"{name}.model": default.model
+        for name, default in defaults.items()
+        if hasattr(default, "model") and any(key.startswith(f"{name}.") for key in flat)
+    }
+
+
+def _explain(problems: list[Any], keys: list[Key], flat: Flat) -> str:
+    problem = problems[0]
+    kind, message = problem["type"], problem["msg"].removeprefix("Value error, ").rstrip(".")
+    name = _key_at(problem["loc"], {key.name for key in keys} | set(flat))
+    model = flat.get(f"{name.rpartition('.')[0]}.model")
+    if kind in ("value_error", "assertion_error"):
+        return f"{message}." if not name or name in message else f"{name}: {message}."
+    if kind == "missing" and name not in flat:
+        return f"{name} is missing" + (f"; model {model!r} needs it." if model else ".")
+    if kind == "extra_forbidden":
+        owners = " or ".join(repr(key.model) for key in keys if key.name == name and key.model)
+        return f"{name} is a key of model {owners}, not of {model!r}." if owners else f"Unknown key {name!r}."
+    if kind.startswith("union_tag"):
+        name, model = f"{name}.model", None
+        if name not in flat:
+            return f"{name} is missing."
+    value = flat.get(name, problem["input"])
+    choices = [
+        str(c)
+        for key in keys
+        if key.name == name and key.model in (model, key.model if not model else None)
+        for c in key.choices
+    ]
+    if choices and (kind == "literal_error" or kind.startswith("union_tag")):
+        nearest = get_close_matches(str(value).lower(), choices, n=1)
+        hint = (
+            f"Did you mean {nearest[0]!r}?"
+            if nearest
+            else f"Choose from: {', '.join(dict.fromkeys(choices))}."
+        )
+        return f"Unknown {name} {value!r}. {hint}"
+    if kind in ("model_type", "model_attributes_type"):
+        return f"{name} must be a table, written [{name}]; got {to_toml(value)[:80]}."
+    wanted = (
+        message.replace("Input should", "must").replace("a valid ", "a ").replace("a integer", "an integer")
+    )
+    wanted = wanted.partition(", ")[0].replace("List should", "must").replace("Tuple should", "must")
+    return f"{name} {wanted.removesuffix(' after validation')}, got {to_toml(value)[:80]}."
+
+
+def _key_at(location: tuple[Any, ...], names: set[str]) -> str:
+    """Pydantic's locations also hold list indices and the tags of unions, which are not keys."""
+    key = ""
+    for part in location:
+        longer = f"{key}.{part}" if key else str(part)
+        if longer in names:
+            key = longer
+    return key

@@ -1,0 +1,108 @@
+"""What runs in a worker, be it a local process or Dask's."""
+
+import os
+import pickle
+import signal
+import sys
+import tempfile
+import threading
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import lru_cache
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+
+from chanest.studies.bench import Bench, Job
+from chanest.studies.estimators import register_estimator
+from chanest.studies.user_code import importing_from
+from chanest.trackers.registry import register_tracker
+
+
+class Luggage(NamedTuple):
+    """The files of one run, for workers that cannot see them.
+
+    Attributes:
+        run: Names the run.
+        inputs: The content of each input file, by its path where the run started.
+        sources: The user's modules, by their paths from the import folder.
+    """
+
+    run: str
+    inputs: dict[str, bytes]
+    sources: dict[str, bytes]
+
+
+# Links, warning filters and Sionna's seed are not safe for threads, of which a Dask worker may have several.
+_one_at_a_time = threading.Lock()
+_unpacked = ExitStack()
+_current_run = ""
+_moved: dict[str, Path] = {}
+
+
+def start_local(lifeline: Connection) -> None:
+    """Leave Ctrl-C to the parent, and exit as soon as it closes the lifeline or is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow_parent() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(0)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def receive(luggage: bytes) -> Luggage:
+    """Dask looks inside tuples and dicts for tasks, so the luggage travels as plain bytes."""
+    return pickle.loads(luggage)
+
+
+def call(luggage: Luggage | None, job: bytes, method: str, *arguments: Any) -> Any:
+    """Call a method of a job's `Bench`. The job stays pickled until the user's modules are in place."""
+    with _one_at_a_time:
+        if luggage and luggage.run != _current_run:
+            _unpack(luggage)
+        return getattr(_bench(job), method)(*arguments)
+
+
+@lru_cache(maxsize=2)
+def _bench(pickled: bytes) -> Bench:
+    job: Job = pickle.loads(pickled)
+    for name, tracker in job.trackers.items():
+        register_tracker(name, tracker)
+    for name, estimator in job.estimators.items():
+        register_estimator(name, estimator)
+    return Bench(replace(job, scenario=_relocated(job.scenario)))
+
+
+def _unpack(luggage: Luggage) -> None:
+    """Put a run's files in a temporary folder, in place of the last run's."""
+    global _current_run
+    _unpacked.close()
+    _bench.cache_clear()
+    _moved.clear()
+    root = Path(_unpacked.enter_context(tempfile.TemporaryDirectory(prefix="chanest-")))
+    folders = sorted({Path(name).parent for name in luggage.inputs})
+    _moved.update(
+        {name: root / str(folders.index(Path(name).parent)) / Path(name).name for name in luggage.inputs}
+    )
+    files = {_moved[name]: content for name, content in luggage.inputs.items()}
+    for path, content in (files | {root / "code" / n: c for n, c in luggage.sources.items()}).items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+    for name in luggage.sources:  # the user may have edited a module since the worker last loaded it
+        sys.modules.pop(name.removesuffix(".py").removesuffix("/__init__").replace("/", "."), None)
+    _unpacked.enter_context(importing_from([root / "code"], first=True))
+    _current_run = luggage.run
+
+
+def _relocated(value: Any) -> Any:
+    if isinstance(value, BaseModel):
+        return value.model_copy(
+            update={name: _relocated(getattr(value, name)) for name in value.model_fields_set}
+        )
+    if type(value) in (list, tuple):
+        return type(value)(map(_relocated, value))
+    return _moved.get(str(value), value) if isinstance(value, Path) else value
