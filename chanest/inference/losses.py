@@ -19,7 +19,7 @@ from chanest.inference.model import Dynamics, Evidence, Posterior, Smoother
 from chanest.inference.smoothers import choose_smoother
 from chanest.trackers.snapshots import Snapshots
 
-__all__ = ["LossChain", "LossySmoother", "detect_losses", "first_guess"]
+__all__ = ["LossChain", "LossySmoother", "detect_losses", "first_guess", "noisy_start"]
 
 # Passes of uncorrelated SBL before the first decisions. They need the signal's subspace, not its detail.
 GUESS_PASSES = 6
@@ -58,6 +58,16 @@ class LossySmoother:
         return self.smoother.posterior(power, noise_var)
 
 
+def noisy_start(data: Snapshots, noise_var: float | None) -> Fit:
+    """Flat powers for what the noise leaves unexplained. Noise that is not given starts as nearly everything.
+
+    With orthogonal rows in A, flat powers look just like noise. Whatever share they start with
+    they keep, and would then make every lost snapshot look received.
+    """
+    flat, noise, _ = initial_fit(data, data.energy if noise_var is None else noise_var)
+    return Fit(flat * max(1 - noise / (data.energy or noise), 0.02), noise)
+
+
 def first_guess(data: Snapshots, noise_var: float | None, chain: LossChain) -> tuple[Array, Fit]:
     """Decisions [T] from each snapshot alone, and the rough statistics behind them.
 
@@ -65,7 +75,7 @@ def first_guess(data: Snapshots, noise_var: float | None, chain: LossChain) -> t
     snapshots and then finds them plausible.
     """
     uncorrelated = partial(choose_smoother, dynamics=Dynamics.ar1(0.0))
-    received, fit = data.received, initial_fit(data, noise_var)
+    received, fit = data.received, noisy_start(data, noise_var)
     for _ in range(2):
         smoother = LossySmoother(data, received, uncorrelated)
         fit = learn_power(
