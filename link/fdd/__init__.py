@@ -1,0 +1,1 @@
+"""The FDD massive-MIMO downlink: pilots, lossy feedback, tracking, precoding and data."""

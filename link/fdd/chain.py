@@ -1,0 +1,117 @@
+"""One trial of the FDD downlink, from pilots to error counts."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from chanest.arrays import Matrix
+from chanest.channels.files import read_pilot_matrix
+from chanest.errors import InputError
+from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec
+from chanest.link.fdd.channels import User, recorded_source
+from chanest.link.fdd.downlink import Downlink, Payload
+from chanest.link.fdd.lineup import Receiver, build_receiver
+from chanest.link.fdd.scores import Scorer
+from chanest.link.fdd.settings import FddScenario
+from chanest.link.fdd.uplink import Impairments, Uplink
+from chanest.link.recorded import RecordedChannel
+from chanest.receivers.codebook import Codebook
+from chanest.receivers.csi_genie import GenieCsi
+from chanest.receivers.reports import Csi, CsiReceiver, Reports
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The pilots [m, antennas], each user's channel and luck on the uplink, and the data if any is sent."""
+
+    pilots: Matrix
+    users: list[User]
+    luck: list[Impairments]
+    payload: Payload | None
+
+
+class FddLink(Link[Trial]):
+    """The chain that an `FddScenario` describes."""
+
+    def __init__(self, scenario: FddScenario) -> None:
+        self.scenario, link, channel = scenario, scenario.link, scenario.channel
+        self._source = (
+            recorded_source(channel, link) if isinstance(channel, RecordedChannel) else channel.source(link)
+        )
+        self._pilots = None if scenario.pilots.file is None else read_pilot_matrix(scenario.pilots.file)
+        if self._pilots is not None and self._pilots.shape[1] != link.antennas:
+            raise InputError(
+                f"{scenario.pilots.file} holds pilots of shape {list(self._pilots.shape)}; "
+                f"the link needs [m, {link.antennas}], a column for each antenna."
+            )
+        self._uplink = Uplink(scenario, scenario.pilots.count if self._pilots is None else len(self._pilots))
+        self._scorer = Scorer(link, self._uplink.schedule)
+
+    def receiver(self, spec: ReceiverSpec) -> Receiver:
+        return build_receiver(spec, self.scenario, self._uplink, self._source.model)
+
+    def draw(self, rng: np.random.Generator) -> Trial:
+        # With a stream for each part, the points of a sweep share all that the swept key leaves alone.
+        link = self.scenario.link
+        pilot_rng, channel_rng, uplink_rng, data_rng = map(np.random.default_rng, rng.integers(2**63, size=4))
+        return Trial(
+            self.scenario.pilots.draw(pilot_rng, link.antennas) if self._pilots is None else self._pilots,
+            [self._source.draw(own) for own in channel_rng.spawn(link.users)],
+            [self._uplink.draw(own) for own in uplink_rng.spawn(link.users)],
+            None if link.precoder == "off" else self._downlink.draw(data_rng),
+        )
+
+    def evaluate(self, trial: Trial, snr_db: float, receiver: Receiver) -> Outcome:
+        noise_var, causal, smoothed, seconds = 10 ** (-snr_db / 10), [], [], 0.0
+        for user, luck in zip(trial.users, trial.luck, strict=True):
+            if receiver.name == "perfect":
+                causal.append(Csi(user.h))
+                continue
+            source, reports = self._feedback(receiver, user, luck, trial.pilots, noise_var)
+            start = time.perf_counter()
+            causal.append(source.predict(reports))
+            seconds += time.perf_counter() - start
+            if (hindsight := source.smooth(reports)) is not None:
+                smoothed.append(hindsight)
+
+        arrivals = [luck.received | (receiver.losses == "absent") for luck in trial.luck]
+        outcome = Outcome({})
+        if receiver.name != "perfect":
+            directions_only = isinstance(receiver.csi, Codebook)
+            outcome = self._scorer.outcome(trial.users, arrivals, causal, smoothed, directions_only)
+            outcome.metrics["seconds"] = Ratio(seconds)
+        if receiver.bits is not None:
+            outcome.metrics["feedback_bits"] = Ratio(receiver.bits)
+        if trial.payload is not None:
+            h, csi = np.stack([user.h for user in trial.users]), np.stack([view.h for view in causal])
+            outcome.metrics.update(self._downlink.score(trial.payload, h, csi, noise_var))
+        return outcome
+
+    def notes(self) -> list[str]:
+        link, feedback = self.scenario.link, self.scenario.feedback
+        return [
+            *self._source.notes,
+            f"{self._uplink.loss_model.loss_rate:.1%} of the reports are lost.",
+            f"rmse is that of the channel that the precoder used, from slot {link.first_scored} on: it is "
+            f"predicted from reports at least {feedback.delay} slot(s) old. Metrics named smoothed use "
+            "all the reports of a trial, later ones too, and no precoder could reach them.",
+        ]
+
+    @cached_property
+    def _downlink(self) -> Downlink:
+        return Downlink(self.scenario.link)
+
+    def _feedback(
+        self, receiver: Receiver, user: User, luck: Impairments, pilots: Matrix, noise_var: float
+    ) -> tuple[CsiReceiver, Reports]:
+        """Who reads this user's reports, and those reports."""
+        if isinstance(receiver.csi, Codebook):
+            return receiver.csi, self._uplink.soundings(user.h, luck, noise_var, receiver.losses)
+        reports = self._uplink.reports(user.h, pilots, luck, noise_var, receiver.losses)
+        if receiver.csi is not None:
+            return receiver.csi, reports
+        assert user.cluster is not None and self._source.model is not None
+        autocorrelation = self._source.model.autocorrelation(self.scenario.link.slots)
+        return GenieCsi(user.cluster.steering, user.cluster.power, autocorrelation), reports
