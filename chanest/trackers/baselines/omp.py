@@ -18,7 +18,7 @@ class OMP(SnapshotSolver):
     Args:
         noise_var: Required.
         density: Fixes the number of atoms. Without it, atoms are added while they stand out from the noise.
-        threshold: How far an atom must stand out, in units of the level that one noise-only atom in N reaches.
+        threshold: How far an atom must stand out, relative to what one noise-only atom in N reaches.
     """
 
     density: float | None = None
