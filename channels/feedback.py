@@ -31,14 +31,15 @@ class MarkovLoss:
 
     @classmethod
     def from_rate(cls, loss_rate: float, burst_length: float | None = None) -> "MarkovLoss":
-        """From the share of lost reports and the mean length of a burst, without which losses are independent."""
+        """From the share of lost reports and the mean burst length. Without that, losses are independent."""
         rate = checks.probability("loss_rate", loss_rate)
         if burst_length is None or rate == 1:
             return cls(rate, 1 - rate)
         shortest = rate / (1 - rate)
         if checks.number("burst_length", burst_length, low=1) < shortest * (1 - 1e-9):
             raise InputError(
-                f"A loss_rate of {rate:g} needs a burst_length of at least {shortest:g}, got {burst_length:g}."
+                f"A loss_rate of {rate:g} needs a burst_length of at least {shortest:g}, "
+                f"got {burst_length:g}."
             )
         return cls(1 - 1 / burst_length, max(1 - shortest / burst_length, 0.0))
 

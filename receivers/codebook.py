@@ -47,10 +47,11 @@ class Codebook(ABC):
 
     def smooth(self, reports: Reports) -> None:
         """Hindsight adds nothing to a codeword."""
+        return None
 
 
 class SingleBeam(Codebook):
-    """The strongest oversampled DFT beam, for all subcarriers. More bits than name a beam are of no use to it.
+    """The strongest oversampled DFT beam, for all subcarriers. It needs few bits, and cannot use more.
 
     Args:
         array_shape: The antennas of a linear array, or the rows and columns of a planar one.

@@ -1,4 +1,4 @@
-"""The Wiener filter that knows the paths' directions and powers, the fading's autocorrelation and the losses."""
+"""The Wiener filter that knows the paths' directions, powers and autocorrelation, and the losses."""
 
 from dataclasses import dataclass
 

@@ -69,6 +69,8 @@ class KMSBLViterbi(OnlineTracker):
     def __post_init__(self) -> None:
         checks.flag("detect_losses", self.detect_losses)
         checks.integer("window", self.window, 2, MAX_WINDOW)
+        if self.lag is not None:
+            checks.integer("lag", self.lag, 0, MAX_WINDOW)
         if self.rho is not None and self.transition is not None:
             raise InputError("Give rho or transition, not both.")
         super().__post_init__()
@@ -140,11 +142,12 @@ class KMSBLViterbi(OnlineTracker):
         )
 
     def _unless_silent(self, lossy: LossySmoother, fit: Fit) -> LossySmoother:
-        """Call everything lost if the powers gain no more than powers fitted to noise would: half a nat each."""
+        """Call everything lost if the powers gain little more than they would on noise alone."""
         if self.p1 == 1 or self.p0 == 0:
             return lossy
         silent = replace(lossy, received=np.zeros_like(lossy.received))
         all_noise = noisy_start(lossy.data, self.noise_var).noise_var
         gain = lossy.evidence(fit.power, fit.noise_var).log_likelihood
         gain -= silent.evidence(fit.power, all_noise).log_likelihood
-        return lossy if gain > np.count_nonzero(fit.power) / 2 else silent
+        # On noise, each free power gains half a nat on average. The rest is a margin.
+        return lossy if gain > np.count_nonzero(fit.power) / 2 + 4 else silent

@@ -71,7 +71,10 @@ class Stream:
         self._until_refit = 0
 
     def advance(self, data: Snapshots) -> Estimate | None:
-        self._snapshots.append(data)
+        # Copies, since the caller may reuse its buffers. A fixed A is kept once.
+        last = self._snapshots[-1].sensing if self._snapshots else None
+        sensing = last if last is not None and np.array_equal(last, data.sensing) else data.sensing.copy()
+        self._snapshots.append(Snapshots(data.y.copy(), sensing, data.received.copy()))
         self._received.append(False)
         count = len(self._pending) + 1
         self._until_refit -= 1
@@ -106,7 +109,7 @@ class Stream:
         self._pending = self._filter(slice(-count, None), self._before_pending)
 
     def _is_surprise(self, newest: Snapshots) -> bool:
-        """Whether the newest snapshot is far too large for what it was taken to be, as when a path appears."""
+        """Whether the newest snapshot is far larger than the model allows, as when a path appears."""
         if self._received[-1]:
             excess = abs2(self._pending[-1].residual).mean()
         else:
@@ -133,7 +136,7 @@ class Stream:
 
     def _stretch(self, steps: slice) -> Snapshots:
         parts = self._snapshots[steps]
-        fixed = all(np.array_equal(part.sensing, parts[0].sensing) for part in parts[1:])
+        fixed = all(part.sensing is parts[0].sensing for part in parts)
         return Snapshots(
             np.concatenate([part.y for part in parts], axis=-2),
             parts[0].sensing if fixed else np.stack([part.sensing for part in parts]),

@@ -17,7 +17,7 @@ EXAMPLE_SLOTS = 400
 
 
 class Scorer:
-    """Causal views count from the end of the warm-up. Smoothed ones count at every report, as in the paper."""
+    """Causal views count after the warm-up. Smoothed ones count at every report, as in the paper."""
 
     def __init__(self, link: FddSettings, schedule: Schedule) -> None:
         self._link, self._measured = link, schedule.measured

@@ -51,11 +51,11 @@ class FddSettings(Coding):
     slot_duration: float = Field(default=0.5e-3, gt=0, le=10)
     """In seconds."""
     warmup: int | None = Field(default=None, ge=0)
-    """The first slots, which carry no data and count in no causal metric. By default a fifth, and 30 at most."""
+    """The first slots, which have no data and no causal score. By default a fifth, and 30 at most."""
     precoder: Literal["rzf", "zf", "mrt", "off"] = "rzf"
     """For one user, all three are MRT. "off" sends no data, and scores the channel estimates alone."""
     regularisation: float | None = Field(default=None, gt=0)
-    """RZF's loading, where each antenna's channel has unit power. By default, users times noise over power."""
+    """RZF's loading, for unit power at each antenna. By default, users times noise over data power."""
     data_power_db: float = Field(default=0.0, ge=-100, le=100)
     """The total power of the data over that of a pilot. Beamforming adds up to 10 log10(antennas) dB."""
     symbols: int = Field(default=48, ge=1, le=100_000)
@@ -91,7 +91,7 @@ class FddPilots(Table):
     """The downlink pilots P of y = P h. Each has unit power, and a trial keeps its own throughout."""
 
     pattern: Literal["dft", "random-phase"] = "dft"
-    """In "dft", Diag(s) F on the beams, each pilot leaves one random antenna. "random-phase" uses them all."""
+    """In "dft" (Diag(s) F on the beams) each pilot uses one random antenna; in "random-phase", all."""
     count: int = Field(default=30, ge=1, le=MAX_ANTENNAS)
     """m, the pilots in a report, on each subcarrier."""
     file: Path | None = None
@@ -127,7 +127,7 @@ class Feedback(Table):
     uplink_snr_db: float | None = Field(default=None, ge=-100, le=200)
     """Of analogue feedback. Without it, the uplink adds no noise."""
     bits: int | None = Field(default=None, ge=1, le=MAX_BITS)
-    """Quantise each real number of a report to this many bits. Without it or `budget`, feedback is analogue."""
+    """For each real number of a report. Without it or `budget`, feedback is analogue."""
     budget: int | None = Field(default=None, ge=1, le=100_000_000)
     """The most bits in a report, in place of `bits`. Codebooks get the same."""
 
@@ -159,8 +159,8 @@ class Feedback(Table):
             return self.bits
         if self.budget < numbers + GAIN_BITS:
             raise InputError(
-                f"feedback.budget is {self.budget} bits, but a report of {numbers // 2} pilots needs at least "
-                f"{numbers + GAIN_BITS}. Raise it, or lower pilots.count."
+                f"feedback.budget is {self.budget} bits, but a report of {numbers // 2} pilots needs "
+                f"at least {numbers + GAIN_BITS}. Raise it, or lower pilots.count."
             )
         return min((self.budget - GAIN_BITS) // numbers, MAX_BITS)
 
