@@ -36,7 +36,7 @@ class StateBounds(NamedTuple):
 
 
 class ParameterBounds(NamedTuple):
-    """Bounds on the variance of the estimates of f [N], of the innovation variances [N] and of the noise variance."""
+    """The least variance of an estimate of f [N], of the innovation variances [N] and of the noise."""
 
     rho: Vector
     innovation_var: Vector
@@ -44,7 +44,7 @@ class ParameterBounds(NamedTuple):
 
 
 def mismatched_crb(fisher: ArrayLike, blocks: Sequence[int] | None = None) -> tuple[Vector, Vector]:
-    """The diagonals of blkdiag(FIM^-1), for belief propagation, and of blkdiag(FIM)^-1, for variational Bayes.
+    """The diagonals of FIM^-1, for belief propagation, and of blkdiag(FIM)^-1, for variational Bayes.
 
     Theorem 1 of Thomas and Slock, "Low Complexity Static and Dynamic Sparse Bayesian Learning
     Combining BP, VB and EP Message Passing". They agree if the blocks are decoupled.
@@ -109,7 +109,7 @@ def bayesian_crb(
 def parameter_crb(
     *, rho: ArrayLike, power: ArrayLike, noise_var: float, rows: int, steps: int, real: bool = False
 ) -> ParameterBounds:
-    """Bound the error of the AR(1) parameters and the noise variance after `steps` snapshots of `rows` entries.
+    """Bound the error of the AR(1) parameters and the noise variance, from `steps` snapshots of `rows`.
 
     In the joint information of states and parameters the cross terms vanish. Each transition
     adds 1 / (1 - |f|^2) for f and 1 / q^2 for the innovation variance q, and each entry
