@@ -101,23 +101,32 @@ def checked_response(h: ArrayLike, subcarriers: ArrayLike) -> tuple[Matrix, Vect
 
 
 def _follow(packets: Matrix, seen: Matrix, tones: Vector) -> Offsets:
-    """Lock each packet to a running mean of those before it, searching all timings that the tones resolve."""
+    """Lock each packet to a running mean of those before it, at its most probable timing."""
     used = tones[seen.any(axis=0)]
-    span = min(resolvable_span(used), 4 * len(used) / max(np.ptp(used), TINY))
-    half = int(2 * span * np.ptp(used))  # four trials for each resolvable delay
+    bandwidth = np.ptp(used)
+    span = min(resolvable_span(used), 4 * len(used) / max(bandwidth, TINY))
+    half = int(2 * span * bandwidth)  # four trials for each resolvable delay
     trials = np.arange(-half, half + 1) / max(2 * half, 1) * span
     undo = delay_dictionary(trials, tones).conj()
+    # Where few tones are strong, an alias fits as well as the true timing. A mild prior breaks the tie.
+    log_prior = -3 * np.log1p((trials * bandwidth) ** 2)
+    level = np.sqrt(abs2(packets).sum(axis=1) / seen.sum(axis=1))
     phase, timing = np.zeros(len(packets)), np.zeros(len(packets))
-    reference = np.zeros(len(tones), complex)
-    for t, packet in enumerate(packets):
-        product = packet * reference.conj()
+    reference, usual, misfit = np.zeros(len(tones), complex), 0.0, 0.1
+    turn = 2j * np.pi * tones
+    for t, packet in enumerate(packets / level[:, None]):
+        product, timing[t] = packet * reference.conj(), usual
         if product.any():
-            timing[t] = trials[np.argmax(abs2(undo @ product))]
-            timing[t] += _timing_error((product * np.exp(2j * np.pi * tones * timing[t]))[None], tones)[0]
-            phase[t] = np.angle(product @ np.exp(2j * np.pi * tones * timing[t]))
-        aligned = packet * np.exp(2j * np.pi * tones * timing[t] - 1j * phase[t])
-        reference = np.where(seen[t], _MEMORY * reference + aligned / np.linalg.norm(aligned), reference)
-    return Offsets(phase, timing, np.sqrt(abs2(packets).sum(axis=1) / seen.sum(axis=1)))
+            fits = 2 * np.abs(undo @ (product * np.exp(turn * usual))) / (misfit + 1e-6)
+            timing[t] += trials[np.argmax(fits + log_prior)]
+            timing[t] += _timing_error((product * np.exp(turn * timing[t]))[None], tones)[0]
+            phase[t] = np.angle(product @ np.exp(turn * timing[t]))
+        aligned = packet * np.exp(turn * timing[t] - 1j * phase[t])
+        change = (aligned - reference) * seen[t]
+        misfit += 0.1 * (abs2(change[reference != 0]).sum() / seen[t].sum() - misfit)
+        usual += 0.1 * (timing[t] - usual)
+        reference = reference + np.where(reference == 0, 1, 1 - _MEMORY) * change
+    return Offsets(phase, timing, level)
 
 
 def _timing_error(products: Matrix, tones: Vector) -> Vector:

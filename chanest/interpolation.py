@@ -60,6 +60,29 @@ def delay_spectrum(h: Matrix, tones: Vector) -> tuple[Vector, Vector]:
     return delays, np.concatenate(power) / taper.sum() ** 2
 
 
+def occupied_delays(h: Matrix, tones: Vector) -> tuple[float, float]:
+    """The stretch of delays outside of which the spectrum is at its floor, in cycles per subcarrier.
+
+    The tones cannot tell a delay from its alias, so the stretch is placed with its peak nearest to zero.
+    """
+    delays, power = delay_spectrum(h, tones)
+    step, peak = delays[1] - delays[0], int(np.argmax(power))
+    power = np.roll(power, -peak)
+    looks = min((~np.isnan(h).all(axis=1)).sum(), _MAX_STEPS)
+    floor = max(np.quantile(power, 0.25) * (1.2 + 30 / looks + 5 / np.sqrt(looks)), 1e-7 * power[0])
+    strong = np.r_[0, np.flatnonzero(power > floor), len(power)]
+    widest = int(np.argmax(np.diff(strong)))
+    last, first = strong[widest], strong[widest + 1]
+    margin = 2 * _OVERSAMPLING
+    if first - last <= 2 * margin or power[0] <= floor:
+        # All delays are needed. Cut their circle where it is weakest, in the half before the peak.
+        smooth = sum(np.roll(power, shift) for shift in range(-_OVERSAMPLING, _OVERSAMPLING + 1))
+        last = first = len(power) // 2 + int(np.argmin(np.asarray(smooth)[len(power) // 2 :]))
+    else:
+        last, first = last + margin, first - margin
+    return float(delays[peak] + (first - len(power)) * step), float(delays[peak] + last * step)
+
+
 def first_arrival(h: Matrix, tones: Vector) -> float:
     """The earliest delay within 10 dB of the strongest, in cycles per subcarrier."""
     delays, power = delay_spectrum(h, tones)

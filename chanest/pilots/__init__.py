@@ -1,6 +1,7 @@
 """Pilot patterns for OFDM and pilot matrices for antenna arrays: their design and their merit."""
 
 from chanest.pilots.band import Band
+from chanest.pilots.beams import AngularPrior, design_matrix, matrix_coherence, matrix_mse
 from chanest.pilots.designer import design
 from chanest.pilots.layouts import comb, difference_set, random, staggered, uniform
 from chanest.pilots.pattern import Pattern
@@ -9,6 +10,7 @@ from chanest.pilots.quality import ambiguity, coherence, predicted_mse, welch_bo
 from chanest.pilots.storage import load_pattern, save_pattern
 
 __all__ = [
+    "AngularPrior",
     "Band",
     "Pattern",
     "Prior",
@@ -16,8 +18,11 @@ __all__ = [
     "coherence",
     "comb",
     "design",
+    "design_matrix",
     "difference_set",
     "load_pattern",
+    "matrix_coherence",
+    "matrix_mse",
     "predicted_mse",
     "random",
     "save_pattern",

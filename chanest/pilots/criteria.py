@@ -45,6 +45,8 @@ class Coherence(Criterion):
         lags = np.arange(1, min(num_taps, band.fft_size // 2 + 1))
         self._phasors = delay_dictionary(band.frequencies, lags)
         self._single = self._phasors.astype(np.complex64)
+        parts = self._single.T
+        self._terms = np.stack([np.ones_like(parts.real), parts.real, parts.imag], axis=1)
         self.width = len(lags)
 
     def costs(self, choices: Matrix) -> Vector:
@@ -52,9 +54,11 @@ class Coherence(Criterion):
 
     def swap_costs(self, chosen: Vector, leaving: Vector, entering: Vector) -> Matrix:
         rest = self._single[chosen].sum(axis=0) - self._single[leaving]
-        power = np.square(np.abs(rest[:, None] + self._single[entering]))
+        # |rest + new|^2 = |rest|^2 + 1 + 2 Re(rest conj(new)) is one small matrix product for each lag.
+        terms = np.stack([abs2(rest.T) + 1, 2 * rest.T.real, 2 * rest.T.imag], axis=-1)
+        power = terms @ self._terms.take(entering, axis=-1)
         power *= power
-        return np.einsum("ijd,ijd->ij", power, power)
+        return np.einsum("dij,dij->ij", power, power)
 
     def slopes(self, chosen: Vector) -> Vector:
         total = self._single[chosen].sum(axis=0)

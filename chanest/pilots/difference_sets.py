@@ -8,7 +8,8 @@ themselves by some multiplier, so they are found among the unions of a multiplie
 from collections.abc import Iterator
 from functools import cache, partial, reduce
 from itertools import chain, combinations, islice, product
-from math import comb, gcd, prod
+from math import comb, gcd, isqrt, log, prod
+from operator import mul
 
 import numpy as np
 
@@ -27,24 +28,22 @@ def units(modulus: int) -> Vector:
 def cyclic_difference_set(modulus: int, size: int) -> Vector | None:
     """`size` residues, or None if there is no such set or this search does not reach it.
 
-    >>> cyclic_difference_set(7, 3).tolist()
-    [1, 2, 4]
+    >>> cyclic_difference_set(11, 5).tolist()
+    [1, 3, 4, 5, 9]
     """
     if not 1 < size < modulus - 1 or size * (size - 1) % (modulus - 1) or modulus > _MAX_MODULUS:
         return None
     if 2 * size > modulus:
         rest = cyclic_difference_set(modulus, modulus - size)
         return None if rest is None else np.setdiff1d(np.arange(modulus), rest)
-    if modulus == 2 * size + 1 and modulus & (modulus + 1) == 0 and modulus > 63:
-        from scipy.signal import max_len_seq
-
-        return np.flatnonzero(max_len_seq(modulus.bit_length())[0] == 0)
     order = size - size * (size - 1) // (modulus - 1)
     if gcd(order, modulus) > 1:  # no such set is known
         return None
-    for orbits in _orbit_partitions(modulus, order):
-        unions = _unions(orbits, size, int(_MAX_TRIALS // modulus))
-        while batch := list(islice(unions, 1024)):
+    unions = (
+        _unions(orbits, size, int(_MAX_TRIALS // modulus)) for orbits in _orbit_partitions(modulus, order)
+    )
+    for candidates in chain([_hyperplanes(modulus, size)], unions):
+        while batch := list(islice(candidates, 32)):
             members = np.zeros((len(batch), modulus))
             np.put_along_axis(members, np.array(batch), 1, axis=1)
             flat = (np.abs(abs2(np.fft.rfft(members)[:, 1:]) - order) < 1e-6).all(axis=1)
@@ -58,12 +57,30 @@ def sizes_with_difference_sets(modulus: int) -> list[int]:
     return [size for size in range(2, modulus // 2 + 1) if cyclic_difference_set(modulus, size) is not None]
 
 
+def _hyperplanes(modulus: int, size: int) -> Iterator[list[int]]:
+    """Singer's sets over a prime field: the zeros of a linear recurrence of the longest period."""
+    prime, rest = divmod(modulus - 1, size)
+    if rest or not _is_prime(prime):
+        return
+    degree = round(log(modulus * (prime - 1) + 1, prime))
+    for taps in np.random.default_rng(0).integers(prime, size=(256, degree)).tolist():
+        sequence = [0] * (degree - 1) + [1]
+        while len(sequence) < modulus:
+            sequence.append(sum(map(mul, taps, sequence[-degree:])) % prime)
+        if sequence.count(0) == size:
+            yield [place for place, value in enumerate(sequence) if value == 0]
+
+
+def _is_prime(number: int) -> bool:
+    return number > 1 and all(number % factor for factor in range(2, isqrt(number) + 1))
+
+
 def _orbit_partitions(modulus: int, order: int) -> Iterator[list[list[int]]]:
     """The orbits of groups of multipliers, the largest groups first.
 
     In every known set the primes of the order k - lambda are multipliers. One more unit is tried with them.
     """
-    primes = [p for p in range(2, order + 1) if order % p == 0 and all(p % q for q in range(2, p))]
+    primes = [p for p in range(2, order + 1) if order % p == 0 and _is_prime(p)]
     known = reduce(partial(_extended, modulus), primes, frozenset({1}))
     groups = {_extended(modulus, known, unit) for unit in units(modulus)[:64].tolist()}
     for group in sorted(map(sorted, groups), key=lambda group: (-len(group), group)):

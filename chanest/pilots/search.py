@@ -9,8 +9,8 @@ from chanest.arrays import Vector
 from chanest.pilots.criteria import Criterion
 
 _EXHAUSTIVE_WORK = 3e7
-_SHORTLIST = (8, 32)  # the rows that may leave and enter in one step, where the criterion has slopes
-_TENURE = (2, 8)  # steps for which a row stays where it was moved
+_SHORTLIST = (24, 192)  # the rows that may leave and enter in one step, where the criterion has slopes
+_TENURE = (2, 6)  # steps for which a row stays where it was moved
 
 
 def best_subset(

@@ -1,0 +1,89 @@
+"""Score an estimator on a recording that has no ground truth: hide some tones, and predict them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from chanest import checks
+from chanest.alignment import checked_response
+from chanest.arrays import Matrix, Vector, abs2, gaussian
+from chanest.dictionaries import delay_dictionary
+from chanest.errors import InputError
+from chanest.interpolation import interpolate
+from chanest.metrics import rmse
+from chanest.response import ResponseEstimate
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """The `rmse` on the hidden tones. The recording's own noise is in it, and sets its floor.
+
+    Attributes:
+        estimate: From the seen tones alone.
+        seen: [K] bool.
+        rmse: Of the estimate.
+        linear_rmse: Of linear interpolation across each packet, after the same alignment and with the
+            mean delay taken out.
+    """
+
+    estimate: ResponseEstimate
+    seen: Vector
+    rmse: float
+    linear_rmse: float
+
+
+def evenly_seen(h: Matrix, subcarriers: Vector, count: int | None = None) -> Vector:
+    """[K] bool: `count` of the tones with values, evenly spread from edge to edge. By default a third."""
+    present = np.flatnonzero(~np.isnan(h).all(axis=0))
+    if len(present) < 3:
+        raise InputError(f"A hold-out needs at least 3 tones with values, but there are {len(present)}.")
+    count = (len(present) + 1) // 3 + 1 if count is None else count
+    ranks = np.linspace(
+        0, len(present) - 1, checks.integer("The number of seen tones", count, 2, len(present) - 1)
+    )
+    return np.isin(
+        np.arange(len(subcarriers)), present[np.argsort(subcarriers[present])][ranks.round().astype(int)]
+    )
+
+
+def holdout(
+    estimator: Callable[[Matrix], ResponseEstimate],
+    h: ArrayLike,
+    subcarriers: ArrayLike,
+    seen: int | ArrayLike | None = None,
+    *,
+    snr_db: float | None = None,
+    seed: int = 0,
+) -> Holdout:
+    """Give an estimator some tones, and compare what it makes of the others with the recording.
+
+    Args:
+        estimator: Gets h with NaN on the hidden tones, so not even its alignment can use them.
+            For instance, `functools.partial(estimate_response, subcarriers=...)`.
+        h: [T, K], with NaN where an entry is missing.
+        subcarriers: [K].
+        seen: The number of tones that are shown, or [K] bool. By default a third.
+        snr_db: Add noise this far below the mean power to the tones that are shown.
+        seed: Of that noise.
+    """
+    values, tones = checked_response(h, subcarriers)
+    shown = np.asarray(seen) if np.ndim(seen) else evenly_seen(values, tones, seen)  # type: ignore[arg-type]
+    if shown.dtype != bool or shown.shape != tones.shape:
+        raise InputError(f"seen must be a number of tones or {len(tones)} booleans.")
+    hidden, given = ~shown & ~np.isnan(values), np.where(shown, values, np.nan)
+    if not values[hidden].any() or np.isnan(given).all():
+        raise InputError("A hold-out needs values on some seen tones, and power on some hidden ones.")
+    if snr_db is not None:
+        noise_var = np.nanmean(abs2(given)) / 10 ** (checks.number("snr_db", snr_db, -100, 200) / 10)
+        given += np.sqrt(noise_var) * gaussian(
+            np.random.default_rng(checks.integer("seed", seed)), given.shape
+        )
+    estimate = estimator(given.copy())
+    factors = np.ones(1) if estimate.offsets is None else estimate.offsets.response(tones)
+    if estimate.delays is not None and estimate.profile.any():
+        # Straight lines cannot follow the phase slope of a common delay, so they are spared it.
+        factors = factors * delay_dictionary(tones, np.average(estimate.delays, weights=estimate.profile))
+    linear = interpolate(given / factors, tones, tones) * factors
+    return Holdout(estimate, shown, *(rmse(guess[hidden], values[hidden]) for guess in (estimate.h, linear)))

@@ -1,0 +1,179 @@
+"""From a user's file to estimates: the work of `chanest estimate`."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chanest import checks
+from chanest.arrays import Array, Matrix, abs2
+from chanest.channels.files import load, read_array, variable_names
+from chanest.channels.files.formats import is_table
+from chanest.channels.recording import Recording
+from chanest.dictionaries import PRECURSOR_SHARE
+from chanest.errors import ChanestWarning, InputError
+from chanest.holdout import holdout
+from chanest.response import ResponseEstimate, estimate_array_response, estimate_response, track_with_gaps
+from chanest.studies.findings import Findings, linear_findings, response_findings
+from chanest.trackers.registry import DEFAULT_TRACKER, make_tracker
+
+# The grid on which path gains and delays are evaluated, unless another is given.
+PATH_SUBCARRIERS, PATH_SPACING = 256, 15e3
+
+_FOR_TONES = ("spacing", "fft_order", "subcarriers", "max_delay", "align")
+_JUNK_ABOVE = 100  # times the power of the tones around it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """The options of `chanest estimate`, under the same names."""
+
+    file: Path
+    tracker: str = DEFAULT_TRACKER
+    options: dict[str, Any] = field(default_factory=dict)
+    variable: str | None = None
+    axes: str | None = None
+    trace: int | None = None
+    spacing: float | None = None
+    time_step: float | None = None
+    fft_order: bool = False
+    ignore: list[int] = field(default_factory=list)
+    subcarriers: int | None = None
+    max_delay: float | None = None
+    antennas: tuple[int, ...] | None = None
+    sensing: str | None = None
+    align: bool | None = None
+    holdout: bool = False
+    seen: int | None = None
+    snr_db: float | None = None
+    seed: int = 0
+
+    def run(self, say: Callable[[str], None]) -> Findings:
+        """Estimate every trace. `say` is told how the file was understood before the work starts."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ChanestWarning)
+            make_tracker(
+                self.tracker, **self.options
+            )  # a bad name or option is refused before the file is read
+        names = [] if is_table(self.file) else variable_names(self.file)
+        if self.sensing or ({"y", "A"} <= set(names) and self.variable in (None, "y")):
+            return self._run_linear(names, say)
+        recording = self._recording(say)
+        estimator = self._estimator(recording)
+        numbers = [n for n, h in enumerate(recording.traces) if not np.isnan(h).all()]
+        if len(numbers) < len(recording.traces):
+            empty = min(set(range(len(recording.traces))) - set(numbers))
+            raise InputError(f"Trace {empty} of {self.file} has no values. Choose another with --trace.")
+        if not self.holdout:
+            return response_findings(recording, list(map(estimator, recording.traces)), [], self.trace or 0)
+        scores = [
+            holdout(estimator, h, recording.tones, self.seen, snr_db=self.snr_db, seed=self.seed + number)
+            for number, h in enumerate(recording.traces, self.trace or 0)
+        ]
+        return response_findings(recording, [score.estimate for score in scores], scores, self.trace or 0)
+
+    def _recording(self, say: Callable[[str], None]) -> Recording:
+        recording = load(
+            self.file, self.variable, axes=self.axes, spacing=self.spacing, time_step=self.time_step
+        )
+        if self.antennas and recording.kind is None:
+            recording = replace(recording, h=recording.traces, kind="array")
+        say(f"{recording.name}: {recording.describe()}")
+        if self.trace is not None:
+            recording = recording.trace(self.trace)
+        if recording.kind == "paths":
+            count = checks.integer(
+                "--subcarriers", PATH_SUBCARRIERS if self.subcarriers is None else self.subcarriers, 2, 2**14
+            )
+            spacing = recording.spacing or PATH_SPACING
+            recording = recording.on_subcarriers(np.arange(count) - count // 2, spacing)
+            say(f"Evaluated on {count} subcarriers, {spacing / 1e3:g} kHz apart (--subcarriers, --spacing).")
+        else:
+            self._refuse(["subcarriers"], "a response; it is for path gains and delays")
+        if recording.kind == "array":
+            self._refuse(_FOR_TONES, "an array response")
+        else:
+            self._refuse(["antennas"], "a frequency response")
+        shape, width = recording.h.shape, recording.traces.shape[-1]
+        if self.fft_order:
+            if recording.subcarriers is not None:
+                raise InputError(
+                    f"--fft-order does not apply: {recording.name} gives its subcarriers' indices."
+                )
+            recording = replace(recording, h=recording.traces, subcarriers=np.fft.ifftshift(recording.tones))
+        if self.ignore:
+            checks.integer("--ignore", self.ignore[-1], 0, width - 1)
+            h = np.where(np.isin(np.arange(width), self.ignore), np.nan, recording.traces)
+            recording = replace(recording, h=h.reshape(recording.h.shape if self.fft_order else shape))
+        _warn_of_junk(recording)
+        return recording
+
+    def _estimator(self, recording: Recording) -> Callable[[Matrix], ResponseEstimate]:
+        if recording.kind == "array":
+            return partial(
+                estimate_array_response, tracker=self.tracker, array_shape=self.antennas, **self.options
+            )
+        window = None
+        if self.max_delay is not None:
+            if recording.spacing is None:
+                raise InputError("--max-delay is in seconds, so it needs the subcarriers' --spacing.")
+            longest = checks.positive("--max-delay", self.max_delay) * recording.spacing
+            if longest * (1 + PRECURSOR_SHARE) > 1:
+                limit = 1 / ((1 + PRECURSOR_SHARE) * recording.spacing)
+                raise InputError(
+                    f"--max-delay is in seconds, and {limit:.3g} at most here; got {self.max_delay:g}."
+                )
+            window = (-PRECURSOR_SHARE * longest, longest)
+        fixed = {
+            "subcarriers": recording.tones,
+            "tracker": self.tracker,
+            "align": self.align,
+            "window": window,
+        }
+        return partial(estimate_response, **fixed, **self.options)
+
+    def _run_linear(self, names: list[str], say: Callable[[str], None]) -> Findings:
+        self._refuse([*_FOR_TONES, "axes", "trace", "ignore", "antennas", "holdout"], "your own y and A")
+        source = self.sensing or "A"
+        in_file = source in names or not (Path(source).suffix or Path(source).exists())
+        A = (
+            read_array(self.file, source)
+            if in_file
+            else read_array(source, "A" if "A" in variable_names(source) else None)
+        )
+        y: Array = np.atleast_2d(read_array(self.file, self.variable or ("y" if "y" in names else None)))
+        if A.ndim in (2, 3) and y.ndim == 2 and y.shape[1] != A.shape[-2] == y.shape[0]:
+            say("y has one column for each step, and is transposed.")
+            y = y.T
+        say(f"{self.file.name}: y {list(y.shape)} (..., steps, rows), A {list(A.shape)}")
+        sequences = y.reshape(-1, *y.shape[-2:])
+        estimates = [track_with_gaps(self.tracker, one, A, **self.options) for one in sequences]
+        return linear_findings(y, estimates, self.time_step)
+
+    def _refuse(self, names: Any, what: str) -> None:
+        for name in names:
+            if getattr(self, name) not in (None, False, []):
+                raise InputError(f"--{name.replace('_', '-')} does not apply to {what}.")
+
+
+def _warn_of_junk(recording: Recording) -> None:
+    """Raw captures hold status words in some bins, and nothing in the guard bins."""
+    from scipy.ndimage import median_filter
+
+    h = recording.traces.reshape(-1, len(recording.tones))
+    present = np.flatnonzero(~np.isnan(h).all(axis=0))
+    power = np.nanmean(abs2(h[:, present]), axis=0)
+    around = median_filter(power, 15, mode="mirror")
+    odd = (power > _JUNK_ABOVE * around) | ((power == 0) & power.any())
+    if len(h) > 1 and odd.any():
+        listed = ",".join(map(str, present[odd][:40]))
+        warnings.warn(
+            f"Some tones are all zero or 20 dB above those around them, so they may not be channel values. "
+            f"To leave them out: --ignore {listed}",
+            ChanestWarning,
+            stacklevel=2,
+        )
