@@ -81,7 +81,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not (equals and key.strip() and value.strip()):
         raise InputError(f"--set needs KEY=VALUE, as in trials=20; got {text!r}.")
-    return re.sub(r"[\"'\s]", "", key), _parse_value(value.strip())
+    return re.sub(r"[\"']", "", key).strip(), _parse_value(value.strip())
 
 
 def _parse_value(text: str) -> Any:

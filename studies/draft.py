@@ -17,6 +17,9 @@ from chanest.studies.settings import MAX_POINTS
 
 KIND = "link.kind"
 
+# One value stands for a list of one.
+_LISTS = ("snr_db", "report.metrics")
+
 # These shape the run or the report, and change no trial.
 _UNSWEPT = ("format", "description", "trials", "receivers", "stop", "report")
 
@@ -63,7 +66,7 @@ class Draft:
         else:
             self.sweep.pop(key, None)
             self.fixed[key] = self._tidy(
-                key, [value] if key == "snr_db" and not _depth(value) else value, folder
+                key, [value] if key in _LISTS and not _depth(value) else value, folder
             )
             if key.endswith(".model"):
                 self.fixed = self._fit_model(self.fixed, key)
@@ -121,11 +124,18 @@ class Draft:
         if isinstance(value, dict) and any(use.tables for use in uses):
             names = {find_key(self.scenario, f"{key}.{leaf}"): item for leaf, item in flatten(value).items()}
             return {name[len(key) + 1 :]: self._tidy(name, item, folder) for name, item in names.items()}
-        if isinstance(value, bool) and uses and not any(bool in use.types for use in uses):
+        flags = [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, bool)]
+        if flags and uses and not any("bool" in str(use.field.annotation) for use in uses):
             raise InputError(f"{key} does not take true or false.")
         if not isinstance(value, str | os.PathLike):
             return value
         text = os.fspath(value).strip()
+        if (
+            key == "report.against"
+            and text.lower() not in ("none", KIND)
+            and not text.startswith(lineup.PREFIX)
+        ):
+            return find_key(self.scenario, text)
         for choice in (choice for use in uses for choice in use.choices):
             if str(choice).lower() == text.lower():
                 return choice

@@ -63,7 +63,11 @@ def claimed(folder: Path) -> Iterator[Manifest | None]:
     except OSError as error:
         raise InputError(f"{folder} cannot be written: {error.strerror}.") from None
     try:
-        yield read_manifest(folder) if (folder / MANIFEST).exists() else _require_unused(folder)
+        if (folder / MANIFEST).exists():
+            yield read_manifest(folder)
+        else:
+            _require_unused(folder)
+            yield None
     finally:
         unused = not (folder / MANIFEST).exists()
         lock.release()

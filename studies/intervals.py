@@ -14,11 +14,11 @@ TAIL = 0.025
 _Z = float(special.ndtri(1 - TAIL))
 
 # The relative standard error at which a few bursts are taken to say nothing of the size of the next.
-_UNEXPLORED = 0.6
+_UNEXPLORED = 0.8
 
 
 class Interval(NamedTuple):
-    """An estimate and its limits. A limit that the trials cannot give is NaN."""
+    """An estimate and its limits. A limit that the trials cannot give is infinite."""
 
     value: float
     low: float
@@ -45,15 +45,22 @@ def ratio_interval(moments: Array, kind: str) -> Interval:
         shape = value**2 / variance * _small_sample_factor(trials)
         low, high = special.gammaincinv([shape, shape + 1], [TAIL, 1 - TAIL]) * value / shape
         return Interval(value, float(low), float(high))
+    if kind == "positive" and value >= 0 and trials < 2:
+        return Interval(value, 0.0, math.inf)
     return student_interval(value, variance, trials)
 
 
 def student_interval(value: float, variance: float, trials: int) -> Interval:
     """Student's interval around an estimate of this variance."""
     if trials < 2:
-        return Interval(value, math.nan, math.nan)
+        return Interval(value, -math.inf, math.inf)
     reach = float(special.stdtrit(trials - 1, 1 - TAIL)) * math.sqrt(max(variance, 0))
     return Interval(value, value - reach, value + reach)
+
+
+def unseen_share(trials: int) -> float:
+    """The upper limit on the share of trials that are unlike all of these: about 3.7 / trials."""
+    return 1 - TAIL ** (1 / trials)
 
 
 def _upper_share(value: float, variance: float, trials: int) -> float:

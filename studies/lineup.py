@@ -60,7 +60,9 @@ def identity(spec: ReceiverSpec) -> dict[str, Any]:
 
 def is_reference(spec: ReceiverSpec) -> bool:
     """Whether it knows something that a real receiver cannot, or is a bound."""
-    return bool(re.fullmatch(r"(perfect|genie|oracle|lmmse|no-losses)(-.*)?|.*(bound|crb)", spec.name))
+    return bool(
+        re.fullmatch(r"(perfect|genie|oracle|lmmse|no-losses|state-evolution)(-.*)?|.*(bound|crb)", spec.name)
+    )
 
 
 def _read_entry(entry: Any) -> ReceiverSpec:

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from chanest.errors import InputError
 from chanest.studies import lineup
 from chanest.studies.document import Flat, to_toml
-from chanest.studies.settings import Stop
+from chanest.studies.settings import Report, Stop
 from chanest.studies.study import Setup, Study
 
 FORMAT = 1
@@ -33,7 +33,7 @@ class Manifest(BaseModel):
     trials: int
     finished_trials: int = 0
     stop: Stop
-    target_ber: float
+    report: Report
     setups: list[dict[str, Any]]
     receivers: list[dict[str, Any]]
     points: list[PointEntry]
@@ -77,7 +77,7 @@ def describe(study: Study, earlier: Manifest | None = None) -> Manifest:
         snr_db=plan.snr_db,
         trials=plan.trials,
         stop=plan.stop,
-        target_ber=plan.report.target_ber,
+        report=plan.report,
         setups=setups,
         receivers=receivers,
         points=points,
@@ -105,7 +105,7 @@ def _require_extension(earlier: Manifest, later: Manifest, study: Study) -> None
 
 
 def _changes(stored: Flat, setup: Setup) -> list[str]:
-    """How a set-up differs from a stored one. A key that a later release added counts only once it is used."""
+    """How a set-up differs from a stored one. A key that a later release added counts once it is used."""
     changes = []
     for key in dict.fromkeys([*stored, *sorted(setup.changed & setup.identity.keys())]):
         there, here = stored.get(key), setup.identity.get(key)

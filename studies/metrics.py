@@ -1,5 +1,6 @@
 """What the studies know about each metric: its name on an axis, its scale and its kind of interval."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
@@ -34,10 +35,15 @@ METRICS = {
     "tnrmse": Metric("TNRMSE", "positive", "log"),
     "spectral_efficiency": Metric("Spectral efficiency (bit/s/Hz)", "positive", higher_is_better=True),
     "goodput": Metric("Goodput (bit per resource element)", "positive", higher_is_better=True),
+    "sgcs": Metric("Squared cosine similarity", "share", higher_is_better=True),
     "support_f1": Metric("Support F1", "share", higher_is_better=True),
+    "support_f1_smoothed": Metric("Support F1, smoothed", "share", higher_is_better=True),
     "srr": Metric("Support recovery rate", "share", higher_is_better=True),
+    "srr_smoothed": Metric("Support recovery rate, smoothed", "share", higher_is_better=True),
     "loss_detection_error": Metric("Loss detection error", "errors", "log"),
+    "loss_detection_error_smoothed": Metric("Loss detection error, smoothed", "errors", "log"),
     "power_mse": Metric("Relative MSE of the powers (dB)", "positive", "db"),
+    "power_decay": Metric("Decay exponent of the power error", higher_is_better=True),
     "err_var": Metric("Reported error variance (dB)", "positive", "db"),
     "feedback_bits": Metric("Feedback bits", "positive"),
     "seconds": Metric("Estimator time per trial (s)", "positive", "log"),
@@ -50,6 +56,6 @@ def metric(name: str) -> Metric:
     return METRICS.get(name, Metric(name))
 
 
-def in_order(names: "set[str] | list[str]") -> list[str]:
+def in_order(names: Collection[str]) -> list[str]:
     """Metrics in the order of tables and reports."""
     return [name for name in METRICS if name in names] + sorted(set(names) - set(METRICS))

@@ -154,7 +154,7 @@ class DaskPool(Pool):
 
 @contextmanager
 def _ready_to_spawn() -> Iterator[None]:
-    """A process that starts in this block gets one thread, no Ctrl-C, and does not run the user's script again."""
+    """A process that starts in this block gets one thread and no Ctrl-C, and skips the user's script."""
     saved = {name: os.environ.get(name) for name in _THREAD_VARIABLES}
     with ExitStack() as undo:
         if hasattr(signal, "pthread_sigmask"):

@@ -1,6 +1,7 @@
 """report.html: one file with no scripts and no links to others, so that it can be mailed."""
 
 import base64
+import re
 from itertools import islice
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -32,11 +33,14 @@ def render_report(results: Results, images: dict[str, bytes]) -> str:
     wide = {stem for stem, figure in results.figures.items() if figure.get_figwidth() > 6.5}
     cost = {stem: encoded.pop(stem) for stem in (ACCURACY_AGAINST_TIME, "seconds") if stem in encoded}
     names = in_order(set(results.table["metric"]))
+    later_examples = [stem for stem in encoded if re.search(r"_\d+$", stem) and stem not in names]
+    more = {stem: encoded.pop(stem) for stem in later_examples}
     limit = MAX_SHEETS + 1  # one too many tells the page to say that there are more
     return environment.get_template("report.html").render(
         results=results,
         trials=trials_text(results),
         curves=encoded,
+        more=more,
         cost=cost,
         wide=wide,
         max_sheets=MAX_SHEETS,

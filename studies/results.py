@@ -14,6 +14,7 @@ from chanest import checks
 from chanest.arrays import Array
 from chanest.errors import InputError
 from chanest.studies import folder as files
+from chanest.studies.settings import Report
 from chanest.studies.store import Store
 from chanest.studies.tables import is_numeric, required_snr, varying, write_csv
 from chanest.text import PathLike, write_text
@@ -49,7 +50,7 @@ class Results:
         perfect: The label of `perfect`, if it ran.
         swept: The swept keys.
         snr_name: What `snr_db` measures.
-        target_ber: The default of `required_snr`.
+        report: The study's [report] table.
         notes: Facts about the set-up.
         warnings: Failures, and whatever else deserves a second look.
         versions: Of the packages that ran the trials.
@@ -68,7 +69,7 @@ class Results:
     perfect: str | None
     swept: list[str]
     snr_name: str
-    target_ber: float
+    report: Report
     notes: list[str]
     warnings: list[str]
     versions: dict[str, str]
@@ -86,15 +87,17 @@ class Results:
 
     @cached_property
     def x_key(self) -> str:
-        """What figures and tables run along: the SNR, or with one SNR the longest numeric sweep."""
+        """What figures and tables run along: `report.against`, the SNR, or the longest numeric sweep."""
         table, keys = self.table, varying(self.table, self.swept)
-        if table["snr_db"].nunique() > 1 or not keys:
+        if self.report.against in keys:
+            return self.report.against
+        if table["snr_db"].nunique() > 1 or not keys or self.report.against == "snr_db":
             return "snr_db"
         return max(keys, key=lambda key: (is_numeric(table[key]), key != RUN, table[key].nunique()))
 
     def required_snr(self, target_ber: float | None = None) -> pd.DataFrame:
         """The SNR at which each receiver reaches a BER, and its gap to `perfect`."""
-        target = self.target_ber if target_ber is None else checks.positive("target_ber", target_ber)
+        target = self.report.target_ber if target_ber is None else checks.positive("target_ber", target_ber)
         return required_snr(self.table, self.swept, target, self.perfect)
 
     def save(self, folder: PathLike) -> None:

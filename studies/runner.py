@@ -103,13 +103,9 @@ def _jobs(study: Study, manifest: Manifest) -> dict[int, Job]:
 
 
 def _names(job: Job) -> set[str]:
-    """What may name a user's class: a receiver's name, or an option such as `tracker`."""
-    return {
-        spec.options.get(key, spec.name)
-        for spec in job.receivers.values()
-        for key in ("name", "tracker")
-        if isinstance(spec.options.get(key, ""), str)
-    }
+    """What may name a user's class: a receiver's name, or its `tracker` option."""
+    names = [name for spec in job.receivers.values() for name in (spec.name, spec.options.get("tracker"))]
+    return {name for name in names if isinstance(name, str)}
 
 
 def _modules(jobs: dict[int, Job]) -> set[str]:
@@ -126,14 +122,14 @@ def _pool(study: Study, jobs: dict[int, Job], workers: int, scheduler: Any) -> P
     if scheduler is None:
         return ProcessPool(jobs, workers) if workers > 1 else SerialPool(jobs)
     inputs = {path for point in study.points for path in point.setup.inputs}
-    return DaskPool(jobs, scheduler, inputs, local_sources(_modules(jobs), study.folders))
+    return DaskPool(jobs, scheduler, inputs, local_sources(_modules(jobs)))
 
 
 def _prepare(pool: Pool, jobs: dict[int, Job], manifest: Manifest, bar: Progress) -> None:
     """Build every link and receiver before any trial, and note what they say and what they run on."""
     own_code = source_digests(sorted(_modules(jobs)))
     bar.say("building the link" if pool.workers() else "waiting for workers")
-    # The first set-up comes last, so that it is still built when its trials start. Spare workers warm up on it.
+    # The first set-up comes last, to be still built when its trials start. Spare workers build it too.
     setups = [*reversed(jobs), *[next(iter(jobs))] * (pool.workers() - len(jobs))]
     futures = [pool.submit(setup, "briefing") for setup in setups]
     for briefing in reversed([_result(future.result) for future in futures]):

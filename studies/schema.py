@@ -89,7 +89,8 @@ def walk(table: type[BaseModel], prefix: str = "", model: str | None = None) -> 
         key = Key(prefix + name, field, model)
         yield key
         for member in key.tables:
-            for tag in model_names(member) or [model]:
+            tags: list[str | None] = [*model_names(member)]
+            for tag in tags or [model]:
                 yield from walk(member, f"{key.name}.", tag)
 
 

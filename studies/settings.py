@@ -3,7 +3,7 @@
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field
 
 from chanest.errors import unknown_name
 from chanest.link import Table
@@ -14,41 +14,48 @@ MAX_SNRS = 1000
 MAX_RECEIVERS = 100
 MAX_POINTS = 10_000
 
+
+def _spelling(name: str) -> str:
+    """A user's own link may report any metric, so only a near miss is refused."""
+    if name not in METRICS and get_close_matches(name.lower(), METRICS, cutoff=0.8):
+        raise unknown_name("metric", name, METRICS)
+    return name
+
+
+MetricName = Annotated[str, AfterValidator(_spelling)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]
 
 
 class Stop(Table):
     """When to stop before `trials`. All receivers at one SNR stop together, as soon as either rule holds."""
 
-    errors: int | None = Field(None, ge=1)
+    errors: int | None = Field(default=None, ge=1)
     """Stop once every receiver has made this many errors."""
 
-    interval_width: float | None = Field(None, gt=0)
+    interval_width: float | None = Field(default=None, gt=0)
     """Stop once every receiver's 95% interval is no wider than this share of its value."""
 
-    metric: str | None = None
+    metric: MetricName | None = None
     """What the two rules watch, such as "bler". By default the first of ber, ber_uncoded and rmse."""
 
-    min_trials: int = Field(20, ge=1, le=MAX_TRIALS)
+    min_trials: int = Field(default=20, ge=1, le=MAX_TRIALS)
     """Neither rule stops sooner, since one deep fade can supply all the errors."""
 
-    ber_floor: float | None = Field(None, gt=0, le=1)
+    ber_floor: float | None = Field(default=None, gt=0, le=1)
     """Once a receiver's BER is below this, its higher SNRs are skipped."""
-
-    @field_validator("metric")
-    @classmethod
-    def _spelling(cls, name: str | None) -> str | None:
-        # A user's own link may report any name, so only a near miss is refused.
-        if name and name not in METRICS and get_close_matches(name.lower(), METRICS, cutoff=0.75):
-            raise unknown_name("stop.metric", name, METRICS)
-        return name
 
 
 class Report(Table):
-    """What the report works out."""
+    """What the figures and tables show. These keys change no trial."""
 
-    target_ber: float = Field(1e-2, gt=0, lt=0.5)
+    target_ber: float = Field(default=1e-2, gt=0, lt=0.5)
     """The report gives the SNR at which each receiver reaches this BER."""
+
+    against: str | None = None
+    """A swept key for the x axis. By default the SNR, or with one SNR the longest sweep."""
+
+    metrics: list[MetricName] = Field(default=[], max_length=20)
+    """Those of the closing table and the paired differences. By default the BER, the error and the rate."""
 
 
 class Plan(Table):
@@ -60,13 +67,13 @@ class Plan(Table):
     description: str = ""
     """One line, shown by `chanest list` and in the report."""
 
-    snr_db: list[Decibels] = Field([0.0, 10.0, 20.0], min_length=1, max_length=MAX_SNRS)
+    snr_db: list[Decibels] = Field(default=[0.0, 10.0, 20.0], min_length=1, max_length=MAX_SNRS)
     """The SNRs in dB."""
 
-    trials: int = Field(100, ge=1, le=MAX_TRIALS)
+    trials: int = Field(default=100, ge=1, le=MAX_TRIALS)
     """Independent channel trajectories at each SNR and sweep point."""
 
-    seed: int = Field(0, ge=0, lt=2**63)
+    seed: int = Field(default=0, ge=0, lt=2**63)
     """With a trial's index, this fixes its channel, bits and noise."""
 
     receivers: list[Any] = Field(min_length=1, max_length=MAX_RECEIVERS)

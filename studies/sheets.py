@@ -31,8 +31,10 @@ class Sheet(NamedTuple):
 
 
 def headline_metrics(results: Results) -> list[str]:
-    """One error rate, one estimation error and one rate, or else whatever there is."""
+    """Those that the study asks for. Otherwise an error rate, an error and a rate, or what there is."""
     names = in_order(set(results.table["metric"]))
+    if chosen := [name for name in results.report.metrics if name in names]:
+        return chosen
     kinds = [BER_METRICS, ("rmse", "tnrmse"), ("spectral_efficiency",)]
     return [name for kind in kinds for name in [name for name in kind if name in names][:1]] or names[:3]
 
@@ -107,7 +109,7 @@ def required_snr_sheets(results: Results) -> Iterator[Sheet]:
                 (row["receiver"], [needed, Entry(_decibels(row["gap_db"]))][: 1 + bool(results.perfect)])
             )
         title = ", ".join(
-            filter(None, [f"{metric(name).label} of {results.target_ber:g}", place_text(place)])
+            filter(None, [f"{metric(name).label} of {results.report.target_ber:g}", place_text(place)])
         )
         columns = [f"{results.snr_name} needed (dB)", f"Gap to {results.perfect} (dB)"]
         yield Sheet(title, columns[: 1 + bool(results.perfect)], lines)
@@ -130,10 +132,10 @@ def _estimate(name: str, row: Any) -> Entry:
         return Entry(ABSENT)
     limits = (
         "no interval"
-        if math.isnan(row.ci_low)
+        if math.isinf(row.ci_high)
         else f"{number_text(name, row.ci_low)} to {number_text(name, row.ci_high)}"
     )
-    return Entry(estimate_text(name, row.value, row.ci_high), f"{limits}, n = {row.trials}")
+    return Entry(estimate_text(name, row.value, row.ci_high), f"{limits}\n{row.trials:,} trials")
 
 
 def _difference(row: Any, higher_is_better: bool) -> Entry:
@@ -142,7 +144,7 @@ def _difference(row: Any, higher_is_better: bool) -> Entry:
     form = "+.2f" if row.unit == "dB" or abs(row.difference) >= 0.1 else "+.1e"
     side = 1 if row.ci_low > 0 else -1 if row.ci_high < 0 else 0
     verdict = "" if not side else "better" if (side > 0) == higher_is_better else "worse"
-    limits = "no interval" if math.isnan(row.ci_low) else f"{row.ci_low:{form}} to {row.ci_high:{form}}"
+    limits = "no interval" if math.isinf(row.ci_high) else f"{row.ci_low:{form}} to {row.ci_high:{form}}"
     return Entry(f"{row.difference:{form}}" if row.difference else "0", limits, verdict)
 
 

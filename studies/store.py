@@ -17,7 +17,8 @@ from chanest.studies.metrics import FAILURE_RATE
 
 _TABLES = """
 CREATE TABLE IF NOT EXISTS counts (
-    setup INTEGER, snr_db REAL, trial INTEGER, receiver INTEGER, metric TEXT, numerator REAL, denominator REAL,
+    setup INTEGER, snr_db REAL, trial INTEGER, receiver INTEGER, metric TEXT,
+    numerator REAL, denominator REAL,
     PRIMARY KEY (setup, snr_db, trial, receiver, metric)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS cells (
     setup INTEGER, snr_db REAL, receiver INTEGER, trials INTEGER,

@@ -1,6 +1,5 @@
 """From stored counts to tables, examples and warnings."""
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import combinations
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chanest.studies.intervals import ratio_interval
+from chanest.studies.intervals import ratio_interval, unseen_share
 from chanest.studies.manifest import Manifest, PointEntry
 from chanest.studies.metrics import FAILURE_RATE, in_order, metric
 from chanest.studies.results import Example, Results
@@ -68,7 +67,7 @@ def summarise(manifest: Manifest, store: Store) -> Results:
         ),
         swept=list(manifest.points[0].swept),
         snr_name=manifest.snr_name,
-        target_ber=manifest.target_ber,
+        report=manifest.report,
         notes=manifest.notes,
         warnings=[
             *unfinished,
@@ -89,32 +88,24 @@ def _estimates(tally: Tally, receivers: dict[str, int], place: Row) -> Iterator[
                 continue
             value, low, high = ratio_interval(moments, metric(name).kind)
             numerator, denominator, trials = moments[:, 2]
-            yield {
-                "receiver": label,
-                **place,
-                "metric": name,
-                "value": value,
-                "ci_low": low,
-                "ci_high": high,
-            } | {"trials": int(trials), "numerator": numerator, "denominator": denominator}
+            limits = {"ci_low": low, "ci_high": high, "trials": int(trials)}
+            sums = {"numerator": numerator, "denominator": denominator}
+            yield {"receiver": label, **place, "metric": name, "value": value, **limits, **sums}
 
 
 def _differences(tally: Tally, receivers: dict[str, int], place: Row) -> Iterator[Row]:
     for name in in_order(set(tally.metrics) - {FAILURE_RATE}):
         in_db = metric(name).scale == "db"
         for first, second in combinations(receivers, 2):
-            if found := tally.difference(name, receivers[first], receivers[second], in_db=in_db):
-                (value, low, high), trials = found
-                if (
-                    metric(name).kind == "errors" and low == high
-                ):  # never a different count, so no spread to go by
-                    low = high = math.nan
-                yield {"receiver": first, "versus": second, **place, "metric": name, "difference": value} | {
-                    "unit": "dB" if in_db else "linear",
-                    "ci_low": low,
-                    "ci_high": high,
-                    "trials": trials,
-                }
+            found = tally.difference(name, receivers[first], receivers[second], in_db=in_db)
+            if found is None:
+                continue
+            (value, low, high), trials = found
+            if metric(name).kind == "errors" and value == 0 and high < 1e-6 / trials:  # level in every trial
+                low, high = -unseen_share(trials), unseen_share(trials)
+            names = {"receiver": first, "versus": second, **place, "metric": name}
+            limits = {"ci_low": low, "ci_high": high, "trials": trials}
+            yield {**names, "difference": value, "unit": "dB" if in_db else "linear", **limits}
 
 
 def _curves(store: Store, level: Level, receivers: dict[str, int], place: Row) -> Iterator[pd.DataFrame]:

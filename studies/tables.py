@@ -30,7 +30,7 @@ def write_csv(table: pd.DataFrame, file: Path) -> None:
 
 
 def groups(table: pd.DataFrame, keys: list[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
-    """The rows for each combination of these keys, in order of appearance. A key that a run lacks is left out."""
+    """The rows for each combination of these keys, in order of appearance, and the values that it has."""
     if not keys:
         yield from [({}, table)] * (not table.empty)
         return
@@ -87,32 +87,32 @@ def estimate_text(name: str, value: float, high: float) -> str:
 
 
 def required_snr(table: pd.DataFrame, swept: list[str], target: float, perfect: str | None) -> pd.DataFrame:
-    """Where each BER curve falls to the target, and where its lower and upper limits do.
+    """Where each BER curve falls to the target for good, and where its lower and upper limits do.
 
     Nothing is extrapolated: a curve that does not cross the target between two SNRs with errors gives NaN.
     """
     rows = []
     for place, point in groups(table, swept):
         name = next((name for name in BER_METRICS if name in set(point["metric"])), None)
-        found = {
-            label: [
-                _crossing(curve["snr_db"].to_numpy(), curve[column].to_numpy(), target)
-                for column in ("value", "ci_low", "ci_high")
-            ]
-            for label, curve in point[point["metric"] == name]
-            .sort_values("snr_db", kind="stable")
-            .groupby("receiver", sort=False)
-        }
+        curves = point[point["metric"] == name].groupby("receiver", sort=False)
+        found = {label: _crossings(curve.sort_values("snr_db"), target) for label, curve in curves}
         base = found[perfect][0] if perfect in found else math.nan
         for label, (snr_db, low, high) in found.items():
             rows.append([label, *map(place.get, swept), name, target, snr_db, low, high, snr_db - base])
-    return pd.DataFrame(
-        rows, columns=["receiver", *swept, "metric", "target", "snr_db", "ci_low", "ci_high", "gap_db"]
-    )
+    columns = ["receiver", *swept, "metric", "target", "snr_db", "ci_low", "ci_high", "gap_db"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _crossings(curve: pd.DataFrame, target: float) -> list[float]:
+    snr_db, ber, low, high = (curve[column].to_numpy() for column in ("snr_db", "value", "ci_low", "ci_high"))
+    # Upper limits rise again where errors grow scarce, so one that has met the target carries forward.
+    settled = np.flatnonzero(ber > target).max(initial=0)
+    high = np.concatenate([high[:settled], np.minimum.accumulate(high[settled:])])
+    return [_crossing(snr_db, values, target) for values in (ber, low, high)]
 
 
 def _crossing(snr_db: Array, ber: Array, target: float) -> float:
-    """The SNR from which the curve stays at or below the target, with log BER taken as linear in dB."""
+    """Log BER is taken as linear in dB."""
     above = np.flatnonzero(ber > target)
     if not above.size or above[-1] == len(ber) - 1 or ber[above[-1] + 1] <= 0:
         return math.nan

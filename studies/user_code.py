@@ -5,16 +5,16 @@ import importlib
 import site
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 
 @contextmanager
-def importing_from(folders: Iterable[Path], *, first: bool = False) -> Iterator[None]:
-    """Let "module:Class" find modules in these folders, after the installed packages unless `first`."""
+def importing_from(folders: Iterable[Path]) -> Iterator[None]:
+    """Let "module:Class" find modules in these folders. Installed packages still come first."""
     added = [str(folder) for folder in folders if str(folder) not in sys.path]
-    sys.path[:] = added + sys.path if first else sys.path + added
+    sys.path.extend(added)
     importlib.invalidate_caches()
     try:
         yield
@@ -22,13 +22,16 @@ def importing_from(folders: Iterable[Path], *, first: bool = False) -> Iterator[
         sys.path[:] = [entry for entry in sys.path if entry not in added]
 
 
-def local_sources(modules: Iterable[str], folders: Iterable[Path]) -> dict[str, Path]:
-    """The files of these modules unless they are installed, and of loaded ones beside them or in `folders`.
+def local_sources(modules: Collection[str]) -> dict[str, Path]:
+    """The files of these modules unless they are installed, and of the loaded modules beside them.
 
     The keys are paths from the folder that they are imported from.
     """
-    roots = {place[0] for name in modules if (place := _place(name))} | set(folders)
-    places = [place for name in list(sys.modules) if (place := _place(name))]
+    roots = {place[0] for name in modules if (place := _place(name))}
+    if "__main__" in modules:  # a class in a script or notebook may use the modules beside that
+        roots.add(Path(sys.path[0]).absolute())
+        roots.add(Path.cwd())
+    places = [place for name in list(sys.modules) if roots and (place := _place(name))]
     return {relative: root / relative for root, relative in places if root in roots}
 
 

@@ -49,18 +49,14 @@ def _explain(problems: list[Any], keys: list[Key], flat: Flat) -> str:
         if name not in flat:
             return f"{name} is missing."
     value = flat.get(name, problem["input"])
-    choices = [
-        str(c)
-        for key in keys
-        if key.name == name and key.model in (model, key.model if not model else None)
-        for c in key.choices
-    ]
+    uses = [key for key in keys if key.name == name and (model is None or key.model in (None, model))]
+    choices = {str(choice).lower(): str(choice) for key in uses for choice in key.choices}
     if choices and (kind == "literal_error" or kind.startswith("union_tag")):
         nearest = get_close_matches(str(value).lower(), choices, n=1)
         hint = (
-            f"Did you mean {nearest[0]!r}?"
+            f"Did you mean {choices[nearest[0]]!r}?"
             if nearest
-            else f"Choose from: {', '.join(dict.fromkeys(choices))}."
+            else f"Choose from: {', '.join(choices.values())}."
         )
         return f"Unknown {name} {value!r}. {hint}"
     if kind in ("model_type", "model_attributes_type"):

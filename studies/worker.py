@@ -1,5 +1,6 @@
 """What runs in a worker, be it a local process or Dask's."""
 
+import atexit
 import os
 import pickle
 import signal
@@ -38,6 +39,7 @@ class Luggage(NamedTuple):
 # Links, warning filters and Sionna's seed are not safe for threads, of which a Dask worker may have several.
 _one_at_a_time = threading.Lock()
 _unpacked = ExitStack()
+atexit.register(_unpacked.close)
 _current_run = ""
 _moved: dict[str, Path] = {}
 
@@ -94,7 +96,7 @@ def _unpack(luggage: Luggage) -> None:
         path.write_bytes(content)
     for name in luggage.sources:  # the user may have edited a module since the worker last loaded it
         sys.modules.pop(name.removesuffix(".py").removesuffix("/__init__").replace("/", "."), None)
-    _unpacked.enter_context(importing_from([root / "code"], first=True))
+    _unpacked.enter_context(importing_from([root / "code"]))
     _current_run = luggage.run
 
 

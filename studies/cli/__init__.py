@@ -9,6 +9,8 @@ import typer
 from chanest import __version__
 from chanest.errors import InputError
 from chanest.studies.cli.browse import list_choices, show
+from chanest.studies.cli.estimate import estimate
+from chanest.studies.cli.pilots import pilots
 from chanest.studies.cli.run import plot, run
 
 app = typer.Typer(
@@ -21,7 +23,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command("list")(list_choices)
-for _command in (show, run, plot):
+for _command in (show, run, plot, pilots, estimate):
     app.command()(_command)
 
 

@@ -32,12 +32,8 @@ def metric_figure(results: Results, name: str) -> Figure:
     def draw(ax: Axes, rows: pd.DataFrame, style: Style) -> None:
         rows = rows.sort_values("x")
         x, y = rows["x"].to_numpy(), _drawn(name, rows["value"])
-        low, high = (
-            _drawn(name, rows[column].clip(lower=1e-300) if metric(name).scale != "linear" else rows[column])
-            for column in ("ci_low", "ci_high")
-        )
         seen = ~np.isnan(y)
-        ax.vlines(x[seen], low[seen], high[seen], color=style["color"], linewidth=0.9, alpha=0.45)
+        _whiskers(ax, name, rows[seen & np.isfinite(rows["ci_high"])], style["color"])
         ax.plot(x, y, **style)
         if not seen.all():
             lift = 0.018 + 0.012 * (results.receivers.index(rows["receiver"].iloc[0]) % 8)
@@ -49,7 +45,7 @@ def metric_figure(results: Results, name: str) -> Figure:
                 **_NO_ERRORS,
             )
 
-    layout = arrange(table, [other for other in results.swept if other != key])
+    layout = arrange(table, [other for other in (*results.swept, "snr_db") if other != key])
     zero = {"no errors" if metric(name).kind == "errors" else "zero": {"color": "#444444", **_NO_ERRORS}}
     labels = (f"{results.snr_name} (dB)" if key == "snr_db" else key, metric(name).label)
     figure, axes = draw_panels(results, table, layout, draw, labels, zero if hidden.any() else None)
@@ -59,15 +55,16 @@ def metric_figure(results: Results, name: str) -> Figure:
     else:
         axes[0].set_xticks(range(len(names)), [literal(text[-30:]) for text in names])
         axes[0].set_xlim(-0.4, len(names) - 0.6)
-    if key != "snr_db":
+    if key != "snr_db" and table["snr_db"].nunique() == 1:
         _title(figure, axes, place_text({"snr_db": table["snr_db"].iloc[0]}, results.snr_name))
     return figure
 
 
 @paper_style()
 def time_figure(results: Results, name: str) -> Figure:
-    """One metric against the time step, at the highest SNR that has all the receivers."""
-    table = _at_telling_snr(results.curves[results.curves["metric"] == name])
+    """One metric against the time step, at the highest SNR that has the most to show."""
+    table = results.curves[results.curves["metric"] == name]
+    table = _at_telling_snr(table, name)
 
     def draw(ax: Axes, rows: pd.DataFrame, style: Style) -> None:
         ax.plot(rows["step"], _drawn(name, rows["value"]), **style, markevery=max(1, len(rows) // 8))
@@ -82,41 +79,60 @@ def time_figure(results: Results, name: str) -> Figure:
 
 @paper_style()
 def tradeoff_figure(results: Results, gain: str, cost: str) -> Figure | None:
-    """What each receiver achieves against what it spends, at the highest SNR. None if nobody has both."""
+    """What each receiver achieves against what it spends, at the highest SNR. None if nobody has both.
+
+    A reference that spends nothing is a level line.
+    """
     keys = ["receiver", "snr_db", *results.swept]
-    costs = results.table[(results.table["metric"] == cost) & (results.table["value"] > 0)]
-    gains = results.table[results.table["metric"] == gain]
-    table = gains[~np.isnan(_drawn(gain, gains["value"]))].merge(
-        costs[[*keys, "value"]], on=keys, suffixes=("", "_cost")
-    )
+    costs, gains = (results.table[results.table["metric"] == name] for name in (cost, gain))
+    costs = costs.loc[costs["value"] > 0, [*keys, "value"]].rename(columns={"value": "cost"})
+    table = gains[~np.isnan(_drawn(gain, gains["value"]))].merge(costs, on=keys, how="left")
     if table.empty:
         return None
-    table = _at_telling_snr(table)
-    # Points are joined along the key that moves the cost most.
+    table = _at_telling_snr(table, gain)
+    priced = table[table["cost"].notna()]
+    if priced.empty:
+        return None
+    # One key, the one that moves the cost most, runs within a panel.
     swept = varying(table, results.swept)
-    along = max(
-        swept, key=lambda key: np.log(table["value_cost"]).groupby(table[key]).mean().std(), default=None
-    )
+    along = max(swept, key=lambda key: np.log(priced["cost"]).groupby(priced[key]).mean().std(), default=None)
+    spread = table.groupby(["receiver", *(key for key in swept if key != along)], dropna=False)["value"]
+    level = table["receiver"].isin(results.references) & (spread.transform("nunique") == 1)
+    table = table[table["cost"].notna() | level]
 
     def draw(ax: Axes, rows: pd.DataFrame, style: Style) -> None:
-        rows = rows.sort_values("value_cost")
-        ax.plot(
-            rows["value_cost"], _drawn(gain, rows["value"]), **style, markersize=7 if len(rows) == 1 else None
-        )
+        if rows["cost"].isna().all():
+            ax.axhline(_drawn(gain, rows["value"])[0], color=style["color"], linestyle=style["linestyle"])
+        else:
+            rows = rows.sort_values(along) if along and is_numeric(rows[along]) else rows
+            ax.plot(rows["cost"], _drawn(gain, rows["value"]), **style, markersize=5 if along else 7)
 
     layout = Layout([], [key for key in swept if key != along])
     figure, axes = draw_panels(results, table, layout, draw, (metric(cost).label, metric(gain).label))
     _scale_y(axes[0], gain, table["value"])
-    if table["value_cost"].max() > 8 * table["value_cost"].min():
+    low, high = priced["cost"].min(), priced["cost"].max()
+    if high > 20 * low:
         axes[0].set_xscale("log")
+    else:
+        axes[0].set_xlim(0, 1.08 * high)
     title = place_text({"snr_db": table["snr_db"].iloc[0]}, results.snr_name)
     _title(figure, axes, f"{title}, one point for each {along}" if along else title)
     return figure
 
 
-def _at_telling_snr(table: pd.DataFrame) -> pd.DataFrame:
-    receivers = table.groupby("snr_db")["receiver"].nunique()
-    return table[table["snr_db"] == receivers[receivers == receivers.max()].index.max()]
+def _whiskers(ax: Axes, name: str, rows: pd.DataFrame, colour: str) -> None:
+    floor = -np.inf if metric(name).scale == "linear" else 1e-100
+    low, high = _drawn(name, rows["ci_low"].clip(lower=floor)), _drawn(name, rows["ci_high"])
+    ax.vlines(rows["x"], low, high, color=colour, linewidth=0.6, alpha=0.35, zorder=1.5)
+    ax.plot(
+        np.tile(rows["x"], 2), np.concatenate([low, high]), "_", color=colour, markeredgewidth=0.7, alpha=0.7
+    )
+
+
+def _at_telling_snr(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The rows of the highest SNR at which hardly any are missing for want of errors."""
+    drawn = pd.Series(~np.isnan(_drawn(name, table["value"]))).groupby(table["snr_db"].to_numpy()).sum()
+    return table[table["snr_db"] == drawn[drawn >= 0.95 * drawn.max()].index.max()]
 
 
 def _drawn(name: str, values: Any) -> Array:

@@ -4,7 +4,7 @@ import re
 
 from matplotlib.figure import Figure
 
-from chanest.studies.figures import delay
+from chanest.studies.figures import delay, feedback
 from chanest.studies.figures.curves import metric_figure, time_figure, tradeoff_figure
 from chanest.studies.figures.style import line_styles
 from chanest.studies.metrics import in_order
@@ -20,15 +20,19 @@ def draw_all(results: Results) -> dict[str, Figure]:
     figures: dict[str, Figure | None] = {_stem(name): metric_figure(results, name) for name in names}
     for name in in_order(set(results.curves["metric"])):
         figures[f"{_stem(name)}_over_time"] = time_figure(results, name)
-    if accuracy := next((name for name in ("rmse", "tnrmse", "ber", "ber_uncoded") if name in names), None):
+    wanted = [name for name in results.report.metrics if name != "seconds"]
+    if accuracy := next(
+        (name for name in (*wanted, "rmse", "tnrmse", "ber", "ber_uncoded") if name in names), None
+    ):
         figures[ACCURACY_AGAINST_TIME] = tradeoff_figure(results, accuracy, "seconds")
     if results.table.loc[results.table["metric"] == "feedback_bits", "value"].nunique() > 1:
         figures["efficiency_against_bits"] = tradeoff_figure(results, "spectral_efficiency", "feedback_bits")
     styles = line_styles(results.receivers, results.references)
     for number, example in enumerate(results.examples, 1):
         title = f"First trial, {place_text({'snr_db': example.snr_db, **example.swept}, results.snr_name)}"
-        drawn = delay.example_figures(example.arrays, title, styles)
-        figures |= {stem if number == 1 else f"{stem}_{number}": figure for stem, figure in drawn.items()}
+        for module in (delay, feedback):
+            for stem, figure in module.example_figures(example.arrays, title, styles).items():
+                figures[stem if number == 1 else f"{stem}_{number}"] = figure
     return {stem: figure for stem, figure in figures.items() if figure is not None}
 
 

@@ -33,9 +33,12 @@ class Layout:
 def arrange(table: pd.DataFrame, keys: list[str]) -> Layout:
     """Overlaid runs share a panel. So do the values of one other key, if that leaves few lines."""
     keys = varying(table, keys)
-    sizes = {key: table[key].nunique(dropna=False) for key in keys}
+    if RUN in keys:
+        for lines in (keys, [RUN]):
+            if len(table[lines].drop_duplicates()) <= len(_LINES):
+                return Layout(lines, [key for key in keys if key not in lines])
     room = min(len(_LINES), MAX_STYLED_LINES // table["receiver"].nunique())
-    lines = [key for key in keys if sizes[key] <= (len(_LINES) if key == RUN else room)][:1]
+    lines = [key for key in keys if table[key].nunique(dropna=False) <= room][:1]
     return Layout(lines, [key for key in keys if key not in lines])
 
 
@@ -91,6 +94,6 @@ def draw_panels(
 
 def _legend_shape(texts: list[str], width: float) -> tuple[int, float]:
     """The number of columns that fit under the panels, and the height in inches."""
-    column_width = 0.55 + 0.062 * min(max(map(len, texts)), 60)
+    column_width = 0.58 + 0.06 * min(max(map(len, texts)), 60)
     rows = math.ceil(len(texts) / max(1, int(width / column_width)))
-    return math.ceil(len(texts) / rows), 0.17 * (rows + sum(len(text) // 60 for text in texts)) + 0.1
+    return math.ceil(len(texts) / rows), 0.19 * (rows + sum(len(text) // 60 for text in texts)) + 0.1

@@ -24,17 +24,19 @@ _RC = {
     "axes.axisbelow": True,
     "axes.grid": True,
     "axes.linewidth": 0.7,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
-    "axes.titlesize": 9,
-    "figure.titlesize": 10,
-    "font.size": 9,
+    "axes.prop_cycle": f"cycler(color={COLOURS})",
+    "axes.titlesize": 10,
+    "figure.titlesize": 11,
+    "font.family": ["STIXGeneral", "DejaVu Sans"],  # matches Times, and ships with Matplotlib
+    "font.size": 10.5,
     "grid.color": "#e2e2e2",
     "grid.linewidth": 0.5,
-    "legend.fontsize": 8,
+    "legend.fontsize": 9.5,
     "legend.frameon": False,
     "legend.handlelength": 2.6,
     "lines.linewidth": 1.3,
     "lines.markersize": 4.2,
+    "mathtext.fontset": "stix",
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
 }
 
@@ -48,7 +50,7 @@ class PaperFigure(Figure):
 
 @contextmanager
 def paper_style() -> Iterator[None]:
-    """Draw inside this block, or use it as a decorator. The user's own Matplotlib settings stay as they are."""
+    """Draw inside this block, or use it as a decorator. The user's Matplotlib settings stay as they are."""
     with matplotlib.style.context(["default", _RC]):
         yield
 
@@ -69,7 +71,7 @@ def literal(text: object) -> str:
 
 
 def line_styles(labels: Iterable[str], references: Iterable[str] = ()) -> dict[str, dict[str, Any]]:
-    """Keywords for `Axes.plot`, by receiver. References are grey and dashed, the others coloured and marked."""
+    """Keywords for `Axes.plot`, by receiver. References are grey and dashed, and the others coloured."""
     every, bounds = list(labels), set(references)
     styles: dict[str, dict[str, Any]] = {}
     for index, label in enumerate(label for label in every if label not in bounds):
@@ -99,7 +101,15 @@ def render(figure: Figure, format: str, dpi: int = DPI) -> bytes:
 
 def save_figure(figure: Figure, stem: Path) -> bytes:
     """Write `stem`.png and `stem`.pdf, and return the PNG."""
-    files = {format: render(figure, format) for format in ("png", "pdf")}
+    engine = figure.get_layout_engine()
+    try:
+        with paper_style():
+            if engine:  # laying out once, where saving would do it for each format, halves the time
+                engine.execute(figure)
+                figure.set_layout_engine(None)
+        files = {format: render(figure, format) for format in ("png", "pdf")}
+    finally:
+        figure.set_layout_engine(engine or "none")
     for format, content in files.items():
         with replacing(f"{stem}.{format}") as scratch:
             scratch.write_bytes(content)

@@ -1,0 +1,124 @@
+"""What the study runner costs, and what workers gain. It needs two idle cores and about 8 minutes.
+
+    python benchmarks/runner.py [--seconds 120] [--study ofdm-pedb] [--set KEY=VALUE]...
+
+Every run is a fresh process, so the times include importing Sionna, and the runner's include its figures and
+report. They are wall-clock times.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from timing import report
+
+from chanest.studies import Study, load_results, load_study, run_study
+from chanest.studies.document import parse_assignment
+
+# Quick trials, so that a leak of a kilobyte in each would show.
+MANY_TRIALS = 2000
+LIGHT_STUDY = """
+snr_db = [0, 10, 20]
+receivers = ["oracle"]
+link = { kind = "linear" }
+"""
+
+
+def bare_loop(study: Study) -> list[float]:
+    """The least that simulates a study. Gives the seconds of each trial."""
+    seconds = [0.0] * study.plan.trials
+    with threadpool_limits(1, "blas"):
+        for point in study.points:
+            link = point.setup.scenario.build()
+            receivers = [link.receiver(spec) for spec in point.receivers]
+            for index in range(study.plan.trials):
+                start = time.perf_counter()
+                trial = link.draw(np.random.default_rng([point.setup.seed, index]))
+                for snr_db in study.plan.snr_db:
+                    for receiver in receivers:
+                        link.evaluate(trial, snr_db, receiver)
+                seconds[index] += time.perf_counter() - start
+    return seconds
+
+
+def measure(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak memory of a single-threaded Python process."""
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, *map(str, arguments)], env=environment, stdout=log, stderr=log
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            log.seek(0)
+            sys.exit(log.read())
+    return time.perf_counter() - start, usage.ru_maxrss
+
+
+def chanest_run(file: Path, out: Path, *options: object) -> tuple[float, float]:
+    return measure("-m", "chanest.studies", "run", file, "--out", out, *options)
+
+
+def speed(study: Study, folder: Path) -> None:
+    file = folder / "study.toml"
+    file.write_text(study.to_toml())
+    bare, _ = measure(__file__, "--bare", "--study", file)
+    one, _ = chanest_run(file, folder / "one")
+    two, _ = chanest_run(file, folder / "two", "--workers", 2)
+    counts = [load_results(folder / name).counts.query("metric != 'seconds'") for name in ("one", "two")]
+    print(f"{study.name} with {study.plan.trials} trials")
+    print(f"Bare loop {bare:.0f} s, one worker {one:.0f} s, two workers {two:.0f} s")
+    report("Time that the runner adds to a bare loop, %", 100 * (one / bare - 1), at_most=10)
+    report("Speed of two workers over one", one / two, at_least=1.7)
+    report("Counts that differ between one worker and two", len(counts[0].compare(counts[1])), at_most=0)
+
+
+def memory(trials: int, folder: Path) -> None:
+    file = folder / "light.toml"
+    file.write_text(LIGHT_STUDY)
+    few, many = (chanest_run(file, folder / str(n), "--set", f"trials={n}")[1] for n in (trials, 10 * trials))
+    report(f"Peak memory of {10 * trials} trials over that of {trials}", many / few, at_most=1.05)
+
+
+def simulations(study: Study) -> None:
+    link_type = type(study.points[0].setup.scenario.build())
+    with mock.patch.object(link_type, "draw", autospec=True, side_effect=link_type.draw) as draw:
+        run_study(study)
+    per_trial = draw.call_count / study.plan.trials / len(study.points)
+    shape = f"{len(study.draft.receivers)} receivers at {len(study.plan.snr_db)} SNRs"
+    report(f"Channel simulations in a trial of {shape}", per_trial, at_most=1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--seconds", type=float, default=120, help="the length of the study on one worker")
+    parser.add_argument("--study", default="ofdm-pedb")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--bare", action="store_true", help="run the bare loop alone")
+    options = parser.parse_args()
+    overrides = dict(map(parse_assignment, options.set))
+    if options.bare:
+        bare_loop(load_study(options.study, overrides))
+        return
+    os.environ["OMP_NUM_THREADS"] = "1"
+    short = load_study(options.study, overrides | {"trials": 3})
+    trials = 2 * max(1, round(options.seconds / min(bare_loop(short)) / 2))
+    simulations(short)
+    with tempfile.TemporaryDirectory() as folder:
+        speed(load_study(options.study, overrides | {"trials": trials}), Path(folder))
+        memory(max(1, round(MANY_TRIALS * options.seconds / 120)), Path(folder))
+
+
+if __name__ == "__main__":
+    main()
