@@ -108,6 +108,16 @@ def quantise(reports: Array, bits: int) -> Array:
     return (real + 1j * imag) * width / (1 - distortion)
 
 
+def quantise_scrambled(reports: Array, bits: int) -> Array:
+    """`quantise` behind a pseudo-random rotation of each report [reports, m], which both ends know.
+
+    A slow channel would otherwise meet the same error in report after report, and no tracker
+    could average it away.
+    """
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(reports.shape))
+    return np.fft.ifft(quantise(np.fft.fft(reports * phases, norm="ortho"), bits), norm="ortho") / phases
+
+
 def quantisation_noise(bits: int) -> float:
     """The variance of the error of `quantise`, over the power of its input."""
     distortion = _uniform_quantiser(checks.integer("bits", bits, 1, MAX_BITS))[1]

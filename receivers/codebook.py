@@ -116,7 +116,8 @@ class BeamCombination(Codebook):
     def choose(self, h: Matrix, noise_var: float) -> Matrix:
         weights = (h.conj() @ self._beams).conj()
         # Shrinking the weak beams keeps a large budget from being spent on noise.
-        weights *= np.maximum(1 - 2 * noise_var / (abs2(weights) + TINY), 1e-3)
+        noise_peak = noise_var * (1 + np.log(h.shape[1]) / np.sqrt(len(h)))
+        weights *= np.maximum(1 - noise_peak / (abs2(weights).mean(axis=0) + TINY), 1e-3)
         energy = abs2(weights).sum(axis=0)
         ranked = np.take_along_axis(self._bases, np.argsort(-energy[self._bases], axis=1), axis=1)
         captured = energy[ranked].cumsum(axis=1)

@@ -100,7 +100,7 @@ class TrackedCsi:
         return [slice(None)] if self._is_joint(reports) else range(len(reports.y))
 
     def _make(self, reports: Reports, *, causal: bool = False) -> Tracker:
-        given = {"joint": self._is_joint(reports), "detect_losses": self._detects(reports)}
+        given: dict[str, Any] = {"joint": self._is_joint(reports), "detect_losses": self._detects(reports)}
         if not self._learn_noise and "noise_cov" not in self._options:
             given["noise_var"] = reports.noise_var
         options = {name: value for name, value in given.items() if name in self._accepts} | self._options

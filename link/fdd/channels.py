@@ -1,7 +1,7 @@
 """The [channel] table of an FDD study, and the users that it draws."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -87,7 +87,7 @@ class CdlSettings(_Moving):
     def source(self, link: "FddSettings") -> Source:
         check_cdl_size(link.antennas, link.slots)
         frequencies = (np.arange(link.subcarriers) - link.subcarriers // 2) * self.subcarrier_spacing
-        options = self.model_dump(exclude={"model", "subcarrier_spacing"}) | {
+        options: dict[str, Any] = self.model_dump(exclude={"model", "subcarrier_spacing"}) | {
             "step_duration": link.slot_duration
         }
         return Source(

@@ -130,6 +130,8 @@ class Feedback(Table):
     """For each real number of a report. Without it or `budget`, feedback is analogue."""
     budget: int | None = Field(default=None, ge=1, le=100_000_000)
     """The most bits in a report, in place of `bits`. Codebooks get the same."""
+    scramble: bool = True
+    """Rotate each report pseudo-randomly before it is quantised, so that errors differ between reports."""
 
     @field_validator("p0", "p1", "loss_rate")
     @classmethod
@@ -175,7 +177,7 @@ class Feedback(Table):
 class FddScenario(Scenario):
     """Users feed back the pilots that they received, and the base station precodes from what arrives."""
 
-    link: FddSettings = FddSettings()
+    link: FddSettings = FddSettings.model_validate({})
     channel: AngularSettings | CdlSettings | RecordedChannel = Field(
         default=AngularSettings(), discriminator="model"
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chanest.arrays import Array, Matrix, gaussian
-from chanest.channels.feedback import GAIN_BITS, quantisation_noise, quantise
+from chanest.channels.feedback import GAIN_BITS, quantisation_noise, quantise, quantise_scrambled
 from chanest.link.fdd.settings import FddScenario
 from chanest.receivers.reports import Reports, Schedule
 
@@ -62,7 +62,8 @@ class Uplink:
         # The uplink is set up for the pilots' mean power, which is 1 plus the noise.
         if (bits := self._feedback.bits_per_number(self._numbers)) is not None:
             added = quantisation_noise(bits) * (1 + noise_var)
-            sent = quantise(heard.swapaxes(0, 1).reshape(self._shape[1], -1), bits)
+            quantiser = quantise_scrambled if self._feedback.scramble else quantise
+            sent = quantiser(heard.swapaxes(0, 1).reshape(self._shape[1], -1), bits)
             y = sent.reshape(self._shape[1], self._shape[0], -1).swapaxes(0, 1)
         else:
             snr_db = self._feedback.uplink_snr_db

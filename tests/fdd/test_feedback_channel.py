@@ -6,7 +6,7 @@ from scipy.io import savemat
 
 from chanest import InputError
 from chanest.arrays import abs2, gaussian
-from chanest.channels.feedback import LossTrace, MarkovLoss, quantisation_noise, quantise
+from chanest.channels.feedback import LossTrace, MarkovLoss, quantisation_noise, quantise, quantise_scrambled
 
 FLAGS = [True, True, False, True, False]
 
@@ -54,6 +54,14 @@ def test_the_quantiser_has_the_textbook_distortion_and_no_bias(bits, distortion)
     assert len(np.unique(sent.real)) == 2**bits
     assert np.vdot(report, sent) / np.vdot(report, report) == pytest.approx(1, abs=0.01)
     assert abs2(sent - report).mean() / 100 == pytest.approx(quantisation_noise(bits), rel=0.05)
+
+
+def test_scrambling_lets_the_errors_of_a_static_channel_average_out():
+    reports = np.tile(gaussian(np.random.default_rng(0), 32), (200, 1))
+    plain, scrambled = (
+        abs2((q(reports, 1) - reports).mean(axis=0)).mean() for q in (quantise, quantise_scrambled)
+    )
+    assert scrambled < plain / 20
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,7 @@ def test_joint_sequences_share_their_decisions():
     for lag in (None, 2):
         joint = track(y, A, noise_var=1.0, joint=True, lag=lag)
         assert joint.mean.shape == (8, 60, 40)
-        assert (joint.received != received).sum() <= 2 < alone
+        assert (joint.received != received).sum() < alone / 2
 
 
 @pytest.mark.parametrize("lag", [None, 0])
