@@ -49,18 +49,20 @@ class RunningVariance:
 
 
 class RunningSupport:
-    """The coefficients whose recent estimates stand out from their own error."""
+    """The coefficients whose recent estimates stand out from their own error.
+
+    It averages the share of |mean|^2 in |mean|^2 + variance. That is bounded, so the wild
+    estimates of a tracker's first steps are soon forgotten.
+    """
 
     def __init__(self, count: int) -> None:
-        self._looks = 0
-        self._energy, self._error = np.zeros(count), np.zeros(count)
+        self._looks, self._share = 0, np.zeros(count)
 
     def update(self, mean: Vector, var: Vector) -> None:
         self._looks = min(self._looks + 1, SUPPORT_MEMORY)
-        self._energy = blend(self._energy, abs2(mean), 1 / self._looks)
-        self._error = blend(self._error, var, 1 / self._looks)
+        self._share = blend(self._share, abs2(mean) / (abs2(mean) + var + TINY), 1 / self._looks)
 
     @property
     def mask(self) -> Array:
-        """[N] bool, by the threshold of `significant`."""
-        return self._energy > (0.5 + 6 / max(self._looks, 1)) * self._error
+        """[N] bool. One look must show a ratio of about 6, and many looks one of 0.7."""
+        return self._share > 0.3 + 0.55 / np.sqrt(max(self._looks, 1))

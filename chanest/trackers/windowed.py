@@ -57,7 +57,8 @@ class WindowedSBL(OnlineTracker):
         checks.choice("update", self.update, UPDATE_RULES)
         checks.number("rate_exponent", self.rate_exponent, 0, 1)
         if self.initial_power is not None:
-            checks.variances("initial_power", self.initial_power)
+            if not checks.variances("initial_power", self.initial_power).any():
+                raise InputError("initial_power must be positive somewhere; zero powers never grow.")
             if self.init != "fixed":
                 raise InputError('initial_power needs init="fixed"; the proper start fits its own.')
 

@@ -43,9 +43,12 @@ class LinearLink(Link[Trial]):
         sensing, noise = link.draw_sensing(rng), gaussian(rng, (link.steps, link.rows), real=link.real)
         return Trial(signal, sensing, noise if self._colour is None else noise @ self._colour.T)
 
+    def noise_var(self, trial: Trial, snr_db: float) -> float:
+        return float(trial.signal.power.sum() / self._link.rows * 10 ** (-snr_db / 10))
+
     def evaluate(self, trial: Trial, snr_db: float, receiver: Contender | str) -> Outcome:
         signal, warmup = trial.signal, self._link.warmup
-        noise_var = signal.power.sum() / self._link.rows * 10 ** (-snr_db / 10)
+        noise_var = self.noise_var(trial, snr_db)
         if isinstance(receiver, str):
             return self._theory(receiver, trial, noise_var)
         y = (trial.sensing @ signal.values[..., None])[..., 0] + np.sqrt(noise_var) * trial.noise

@@ -48,7 +48,7 @@ class LinearSettings(Table):
     noise_correlation: float = Field(default=0.0, gt=-1, lt=1)
     """Of neighbouring rows' noise. A tracker that knows the noise is then given its covariance."""
     known: tuple[Statistic, ...] = ("noise_var",)
-    """What each tracker is told, if it has the option. "power" gives the support away. A receiver may state its own."""
+    """What trackers are told, unless they state their own `known`. "power" reveals the support."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

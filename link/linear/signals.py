@@ -70,7 +70,7 @@ class SparseInnovations(Table):
     rho: float = Field(default=0.7, gt=-1, lt=1)
     """The memory factor, which the thesis calls alpha."""
     mixing: Literal["identity", "haar"] = "identity"
-    """F. "haar" draws a unitary matrix for each trial and starts from rest; "identity" starts from x_1 = v_1."""
+    """F. "haar" is a random unitary matrix, and starts from rest; "identity" starts from x_1 = v_1."""
 
     def draw(self, rng: np.random.Generator, count: int, steps: int, real: bool) -> Signal:
         statistics: dict[str, Any] = {"rho": self.rho, "power": self.density}

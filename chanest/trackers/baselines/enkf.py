@@ -26,24 +26,23 @@ class EnKF(Filter[Ensemble]):
     Args:
         transition: Any matrix D [N, N] in place of `rho`; `power` is then the variance of the input.
         density: The share of non-zeros in the sampled innovations.
-        members: The size of the ensemble. By default 5 N, and at least 200.
+        members: The size of the ensemble. It should be several times N.
         seed: Of the samples.
     """
 
     transition: Matrix | None = None
     density: float = 1.0
-    members: int | None = None
+    members: int = 2000
     seed: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.positive("density", self.density)
         checks.integer("seed", self.seed)
-        if self.members is not None:
-            checks.integer("members", self.members, low=2)
+        checks.integer("members", self.members, low=2)
 
     def initial(self, model: Statistics, observation: Observation) -> Ensemble:
-        shape = (self.members or max(5 * len(model.power), 200), len(model.power))
+        shape = (self.members, len(model.power))
         checks.size("The ensemble", shape)
         return Ensemble(np.sqrt(model.power) * self._draw(0, shape, observation.y, self.density), 1)
 

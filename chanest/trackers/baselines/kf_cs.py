@@ -41,8 +41,8 @@ class KFCS(Filter[State]):
         drop_threshold: A coefficient leaves once its running |mean|^2 / variance falls below this.
     """
 
-    add_threshold: float = 1.5
-    drop_threshold: float = 2.0
+    add_threshold: float = 2.0
+    drop_threshold: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -21,7 +21,7 @@ class L1(SnapshotSolver):
         debias: Refit the significant coefficients by least squares, which undoes the shrinkage.
     """
 
-    penalty: float = 0.4
+    penalty: float = 0.9
     debias: bool = True
 
     def __post_init__(self) -> None:

@@ -21,8 +21,8 @@ class LSCS(SnapshotSolver):
         drop_threshold: A coefficient leaves when its |estimate|^2 / variance is below this.
     """
 
-    penalty: float = 0.8
-    drop_threshold: float = 3.0
+    penalty: float = 1.3
+    drop_threshold: float = 0.7
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -22,7 +22,7 @@ class OMP(SnapshotSolver):
     """
 
     density: float | None = None
-    threshold: float = 1.0
+    threshold: float = 1.5
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -24,7 +24,7 @@ class RL1DF(Filter[Solution]):
     """
 
     penalty: float = 1.0
-    softness: float = 3.0
+    softness: float = 0.8
     rounds: int = 3
 
     def __post_init__(self) -> None:

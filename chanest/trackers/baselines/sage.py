@@ -24,7 +24,7 @@ class SAGE(SnapshotSolver):
         tolerance: The squared change of a path, over the noise variance, below which it stops.
     """
 
-    threshold: float = 0.8
+    threshold: float = 1.2
     max_iterations: int = 1000
     tolerance: float = 1e-2
 

@@ -1,0 +1,213 @@
+"""What every tracker promises, whatever its method."""
+
+import copy
+
+import numpy as np
+import pytest
+from references import sparse_problem
+
+import chanest
+from chanest.metrics import rmse, support_f1
+from chanest.plugins import option_names
+from chanest.trackers.registry import tracker_class
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::chanest.ChanestWarning")
+
+every_tracker = pytest.mark.parametrize("name", chanest.tracker_names())
+# These assume no sparse state, so they need as many measurements as unknowns.
+DENSE = {"kalman", "enkf", "mcc-kf", "vamp-kf"}
+T, M, N = 12, 16, 20
+
+
+def problem(name, seed=0, **settings):
+    return sparse_problem(seed, **{"N": N, "m": 2 * N if name in DENSE else M, "k": 2, "T": T} | settings)
+
+
+def offered(name, **options):
+    """Those of the options that this tracker has."""
+    return {key: value for key, value in options.items() if key in option_names(tracker_class(name))}
+
+
+def online(name, noise_var, **options):
+    if not issubclass(tracker_class(name), chanest.OnlineTracker):
+        pytest.skip("offline")
+    needed = {"rho": 0.9} if name == "kalman" else {}
+    return chanest.make_tracker(name, noise_var=noise_var, **needed, **offered(name, **options))
+
+
+def assert_sound(estimate, steps, count):
+    assert estimate.mean.shape == estimate.var.shape == (steps, count)
+    assert np.isfinite(estimate.mean).all()
+    assert np.isfinite(estimate.var).all()
+    assert estimate.var.dtype == float
+    assert (estimate.var >= 0).all()
+    assert estimate.support.dtype == estimate.received.dtype == bool
+    assert estimate.support.shape in ((count,), (steps, count))
+    assert estimate.received.shape == (steps,)
+
+
+@every_tracker
+@pytest.mark.parametrize(("real", "varying"), [(True, True), (False, False)])
+def test_recovers_a_sparse_signal_from_the_noise_variance_alone(name, real, varying):
+    y, A, x, noise_var = problem(name, T=60, snr_db=30, real=real, varying=varying)
+    estimate = chanest.track(name, y, A, noise_var=noise_var)
+    assert_sound(estimate, 60, N)
+    assert np.isrealobj(estimate.mean) == real
+    assert rmse(estimate.mean[15:], x[15:]) < 0.01
+    error = np.mean(np.abs(estimate.mean - x)[15:] ** 2)
+    assert 0.1 < estimate.var[15:].mean() / error < 10
+    support = estimate.support if estimate.support.ndim == 1 else estimate.support[15:]
+    # The Kalman filter's support is the one that it was given.
+    assert name == "kalman" or support_f1(support, x.any(axis=0)) > 0.5
+
+
+@every_tracker
+def test_the_units_of_the_data_do_not_matter(name):
+    y, A, x, noise_var = problem(name)
+    plain = chanest.track(name, y, A, noise_var=noise_var)
+    scaled = chanest.track(name, y * 1e-6, A * 1e3, noise_var=noise_var * 1e-12)
+    assert rmse(scaled.mean * 1e9, x) == pytest.approx(rmse(plain.mean, x), rel=1e-3)
+    assert scaled.var.sum() * 1e18 == pytest.approx(plain.var.sum(), rel=1e-3)
+
+
+@every_tracker
+@pytest.mark.parametrize("noise_var", [0.0, 0.1])
+def test_silence_gives_zero(name, noise_var):
+    _, A, _, _ = problem(name)
+    estimate = chanest.track(name, np.zeros((T, len(A))), A, noise_var=noise_var)
+    assert_sound(estimate, T, N)
+    assert not estimate.mean.any()
+
+
+@every_tracker
+def test_lost_snapshots_are_never_read(name):
+    y, A, x, noise_var = problem(name, T=24, rho=0.999, snr_db=30)
+    received = np.arange(24) % 3 == 1
+    estimate = chanest.track(
+        name, np.where(received[:, None], y, np.nan), A, received=received, noise_var=noise_var
+    )
+    assert_sound(estimate, 24, N)
+    np.testing.assert_array_equal(estimate.received, received)
+    # Only the two that model no time, and so answer a lost snapshot with zero, may miss those.
+    scored = (np.arange(24) > 9) & (received | (not name.startswith("m-sbl")))
+    assert rmse(estimate.mean[scored], x[scored]) < 0.1
+    nothing = chanest.track(name, y, A, received=np.zeros(24, bool), noise_var=noise_var)
+    assert_sound(nothing, 24, N)
+
+
+@every_tracker
+def test_rows_and_columns_of_zeros_are_harmless(name):
+    y, A, x, noise_var = problem(name, m=4 * N if name in DENSE else 2 * M, T=20, snr_db=30)
+    used = (np.arange(20)[:, None] + np.arange(len(A))) % 2 == 0
+    A[:, np.argmin(x.any(axis=0))] = 0
+    estimate = chanest.track(name, y * used, A * used[..., None], noise_var=noise_var)
+    assert_sound(estimate, 20, N)
+    assert rmse(estimate.mean[10:], x[10:]) < 0.03
+
+
+@every_tracker
+@pytest.mark.parametrize("shape", [(1, 4, 6), (5, 1, 6), (5, 4, 1), (3, 1, 1)])
+def test_the_smallest_problems(name, shape):
+    steps, m, count = shape
+    y, A, _, noise_var = sparse_problem(1, T=steps, m=m, N=count, k=1)
+    assert_sound(chanest.track(name, y, A, noise_var=noise_var), steps, count)
+
+
+@every_tracker
+@pytest.mark.parametrize("rho", [None, 1.0])
+def test_a_constant_without_noise_is_found(name, rho):
+    _, A, x, _ = problem(name)
+    constant = np.tile(x[0], (T, 1))
+    estimate = chanest.track(name, constant @ A.T, A, noise_var=0.0, **offered(name, rho=rho))
+    assert_sound(estimate, T, N)
+    assert rmse(estimate.mean[-1] @ A.T, constant[-1] @ A.T) < 1e-3
+
+
+@every_tracker
+def test_silence_may_come_before_and_after_the_signal(name):
+    y, A, _, noise_var = problem(name, T=24)
+    y[:8] = y[16:] = 0
+    assert_sound(chanest.track(name, y, A, noise_var=noise_var), 24, N)
+
+
+@every_tracker
+def test_a_batch_is_its_sequences_one_by_one(name):
+    y, A, _, noise_var = problem(name, T=7)
+    batch = chanest.track(name, np.stack([0 * y, 2 * y, y]), A, noise_var=noise_var)
+    alone = chanest.track(name, y, A, noise_var=noise_var)
+    for field in ("mean", "var", "support", "received"):
+        np.testing.assert_array_equal(getattr(batch, field)[2], getattr(alone, field))
+
+
+@every_tracker
+def test_coloured_noise_is_whitened(name):
+    y, A, x, noise_var = problem(name)
+    rng = np.random.default_rng(3)
+    # A strong interferer from one direction, which the covariance reveals.
+    direction = 3 * rng.standard_normal(len(A))
+    covariance = noise_var * np.eye(len(A)) + np.outer(direction, direction)
+    jammed = y + np.outer(rng.standard_normal(T), direction)
+    assert rmse(chanest.track(name, jammed, A, noise_cov=covariance).mean[6:], x[6:]) < 0.1
+
+
+@every_tracker
+def test_given_options_stay_fixed(name):
+    y, A, _, noise_var = problem(name)
+    given = offered(name, noise_var=3 * noise_var, rho=0.5, density=0.3)
+    learnt = chanest.track(name, y, A, **given).learnt
+    for option in given.keys() & learnt.keys():
+        np.testing.assert_allclose(learnt[option], given[option], rtol=1e-12)
+
+
+@every_tracker
+@pytest.mark.parametrize("lag", [0, 3])
+def test_streaming_equals_tracking_though_buffers_are_reused_and_predictions_made(name, lag):
+    y, A, _, noise_var = problem(name, varying=name != "doppler-sbl")
+    A, received = np.broadcast_to(A, (T, *A.shape[-2:])), np.arange(T) % 5 != 0
+    tracker = online(name, noise_var, lag=lag)
+    expected = tracker.track(y, A, received=received).mean
+    tracker.step(5 * y[0], A[0])
+    tracker.reset()
+    assert tracker.predict(1) is None
+    snapshot, sensing, parts = np.empty_like(y[0]), np.empty_like(A[0]), []
+    for t in range(T):
+        snapshot[:], sensing[:] = y[t], A[t]
+        parts.append(copy.deepcopy(tracker.step(snapshot, sensing, received=received[t])))
+        tracker.predict(2)
+    streamed = np.concatenate([part.mean for part in (*parts, tracker.flush()) if part is not None])
+    np.testing.assert_allclose(streamed, expected, atol=1e-9)
+
+
+@every_tracker
+def test_an_estimate_uses_no_snapshot_beyond_its_lag(name):
+    y, A, _, noise_var = problem(name)
+    tracker = online(name, noise_var, lag=2)
+    safe = 6 - getattr(tracker, "lag", 0)
+    changed = np.concatenate([y[:6], -3 * y[6:]])
+    np.testing.assert_array_equal(tracker.track(changed, A).mean[:safe], tracker.track(y, A).mean[:safe])
+
+
+@every_tracker
+def test_prediction_follows_the_model_of_time(name):
+    y, A, _, noise_var = problem(name, rho=0.9)
+    tracker = online(name, noise_var, lag=0, **({} if name == "kalman" else {"rho": 0.9}))
+    for snapshot in y:
+        last = tracker.step(snapshot, A)
+    ahead = tracker.predict(3)
+    assert_sound(ahead, 1, N)
+    np.testing.assert_allclose(tracker.predict(0).mean, last.mean, atol=1e-9)
+    if name != "doppler-sbl":
+        factor = 0.9**3 if hasattr(tracker, "rho") else 0.0 if name == "m-sbl-online" else 1.0
+        np.testing.assert_allclose(ahead.mean, factor * last.mean, atol=1e-9)
+        assert factor == 1 or ahead.var.sum() > last.var.sum()
+
+
+@every_tracker
+def test_the_noise_is_learnt_or_asked_for(name):
+    y, A, x, _ = problem(name, T=30, snr_db=30)
+    try:
+        estimate = chanest.track(name, y, A)
+    except chanest.InputError as error:
+        assert "needs noise_var" in str(error)
+    else:
+        assert rmse(estimate.mean[15:], x[15:]) < 0.03
