@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chanest import checks
-from chanest.arrays import Matrix, Vector
+from chanest.arrays import Array, Matrix, Vector
 from chanest.errors import InputError
 
 # The share of an alias-free window that lies before zero, for pulse tails and timing error.
 PRECURSOR_SHARE = 0.1
+# Two delays whose pilots correlate more than this count as aliases.
+ALIAS_LEVEL = 0.7
 
 
 def delay_dictionary(frequencies: ArrayLike, delays: ArrayLike) -> Matrix:
@@ -21,24 +23,46 @@ def delay_dictionary(frequencies: ArrayLike, delays: ArrayLike) -> Matrix:
     return np.exp(-2j * np.pi * np.multiply.outer(f, tau))
 
 
+def raised_cosine(offsets: ArrayLike, rolloff: float) -> Array:
+    """The raised-cosine pulse, at offsets from its peak in samples."""
+    t = np.asarray(offsets, float)
+    # The usual quotient, as a sum that has no 0/0.
+    return np.sinc(t) * np.pi / 4 * (np.sinc(rolloff * t + 0.5) + np.sinc(rolloff * t - 0.5))
+
+
+def pulse_dictionary(frequencies: ArrayLike, delays: ArrayLike, rolloff: float) -> Matrix:
+    """The frequency response [K, N] of a sampled raised-cosine pulse at each delay.
+
+    Frequencies are in cycles per sample and delays in samples. It differs from `delay_dictionary`
+    between the taps alone, and there within the roll-off, where sampling folds the pulse's skirt back.
+    """
+    f, atoms = np.asarray(frequencies, float), delay_dictionary(frequencies, delays)
+    if not checks.number("rolloff", rolloff, 0, 1):
+        return atoms
+    folded = np.sin(np.pi / 2 * np.clip((np.abs(f) - (1 - rolloff) / 2) / rolloff, 0, 1))[:, None] ** 2
+    return atoms * (1 - folded + folded * delay_dictionary(-np.sign(f), delays))
+
+
 def resolvable_span(pilot_frequencies: ArrayLike) -> float:
     """The longest stretch of delays that these pilots tell apart.
 
-    A comb, with or without a gap at DC, has an alias one over its spacing away. Irregular pilots
-    have none until the period of the lattice that they lie on, which is returned for them.
+    It is the first delay after zero at which they add up nearly in phase again: one over the
+    spacing of a comb, and up to one over the smallest gap for irregular pilots.
     """
     tones = np.unique(checks.finite_array("pilot_frequencies", pilot_frequencies))
     if len(tones) < 2:
         return 0.0
-    gaps = np.diff(tones)
-    # An alias needs the pilots to add up almost in phase, so the lattice is no finer than this.
-    shifts = np.linspace(0.5 / gaps.mean(), 4 / gaps.min(), 8192)
-    candidates = np.unique(
-        np.concatenate([np.outer(1 / np.unique(gaps), np.arange(1, 9)).ravel(), shifts[-1:]])
-    )
-    candidates = candidates[candidates >= shifts[0]]
-    in_phase = np.abs(np.exp(2j * np.pi * np.outer(candidates, gaps)).mean(axis=1)) > 0.85
-    return float(candidates[np.argmax(in_phase)] if in_phase.any() else candidates[-1])
+    # A stretch of the pattern has the same aliases, and keeps the search small.
+    tones = tones[max(len(tones) // 2 - 64, 0) :][:128]
+    gaps, step = np.diff(tones), 1 / (8 * np.ptp(tones))
+    longest = min(1 / gaps.min(), 32 / gaps.mean())
+    shifts = np.arange(0, longest + step, step)
+    in_phase = np.abs(delay_dictionary(shifts, tones).mean(axis=1)) > ALIAS_LEVEL
+    returns = np.flatnonzero(in_phase[1:] & ~in_phase[:-1])
+    if not returns.size:
+        return float(longest)
+    near = shifts[returns[0]] + np.linspace(0, 6 * step, 193)
+    return float(near[np.argmax(np.abs(delay_dictionary(near, tones).mean(axis=1)))])
 
 
 def alias_free_window(pilot_frequencies: ArrayLike, max_delay: float) -> tuple[float, float]:

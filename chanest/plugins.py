@@ -26,11 +26,13 @@ def option_names(factory: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
 
 
-def check_options(owner: str, factory: Callable[..., Any], options: Iterable[str]) -> None:
+def check_options(
+    owner: str, factory: Callable[..., Any], options: Iterable[str], also: Iterable[str] = ()
+) -> None:
     """Refuse an option that `factory` does not take, with the nearest match."""
     if any(p.kind is p.VAR_KEYWORD for p in inspect.signature(factory).parameters.values()):
         return
     accepted = option_names(factory)
     for option in options:
         if option not in accepted:
-            raise unknown_name(f"{owner} option", option, accepted)
+            raise unknown_name(f"{owner} option", option, [*accepted, *also])

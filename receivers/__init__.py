@@ -1,0 +1,19 @@
+"""Channel estimators for Sionna's OFDM receivers, and CSI reconstruction for FDD feedback."""
+
+from typing import TYPE_CHECKING, Any
+
+from chanest.receivers.registry import register_estimator
+
+if TYPE_CHECKING:
+    from chanest.receivers.block import SBLChannelEstimator
+
+__all__ = ["SBLChannelEstimator", "register_estimator"]
+
+
+def __getattr__(name: str) -> Any:
+    # Defining the block imports Sionna, which the rest of this package does without.
+    if name == "SBLChannelEstimator":
+        from chanest.receivers.block import SBLChannelEstimator
+
+        return SBLChannelEstimator
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

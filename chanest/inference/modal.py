@@ -31,7 +31,9 @@ def modal_basis(sensing: Matrix, power: Vector) -> Modes:
         sensing: A, [m, N].
         power: Prior variance of each coefficient, [N].
     """
-    gain, basis = np.linalg.eigh((sensing * power) @ adjoint(sensing))
+    active = np.flatnonzero(power)
+    weighted = sensing[:, active] * np.sqrt(power[active])
+    gain, basis = np.linalg.eigh(weighted @ adjoint(weighted))
     return Modes(np.maximum(gain, 0.0), basis, adjoint(basis) @ sensing)
 
 
@@ -79,10 +81,14 @@ class ModalSmoother(ABC):
 
     def posterior(self, power: Vector, noise_var: float) -> Posterior:
         modes = modal_basis(self.data.sensing, power)
-        smoothed, explained = self.scalar_posterior(modes, noise_var)
-        cross = modes.sensing * power
-        var = np.maximum(power - explained @ abs2(cross), 0.0)
-        return Posterior(smoothed @ cross.conj(), var, partial(_readout_var, power, cross, explained))
+        return modal_posterior(modes, power, *self.scalar_posterior(modes, noise_var))
+
+
+def modal_posterior(modes: Modes, power: Vector, smoothed: Array, explained: Array) -> Posterior:
+    """From the scalar processes back to the coefficients. See `ModalSmoother.scalar_posterior`."""
+    cross = modes.sensing * power
+    var = np.maximum(power - explained @ abs2(cross), 0.0)
+    return Posterior(smoothed @ cross.conj(), var, partial(_readout_var, power, cross, explained))
 
 
 class TimeBasis(NamedTuple):
@@ -130,4 +136,6 @@ class KernelSmoother(ModalSmoother):
 
 
 def _readout_var(power: Vector, cross: Matrix, explained: Array, readout: Matrix) -> Array:
-    return np.maximum(abs2(readout) @ power - explained @ abs2(cross @ readout.T.conj()), 0.0)
+    active = np.flatnonzero(power)
+    rows = readout[:, active]
+    return np.maximum(abs2(rows) @ power[active] - explained @ abs2(cross[:, active] @ adjoint(rows)), 0.0)

@@ -1,6 +1,7 @@
 """Trackers by name. Each is imported on first use, which keeps `import chanest` quick."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -76,15 +77,22 @@ def tracker_class(name: str | type[Tracker]) -> type[Tracker]:
     raise unknown_name("tracker", name, tracker_names())
 
 
-def make_tracker(name: str | type[Tracker], **options: Any) -> Tracker:
-    """Build a tracker, for instance to feed it one snapshot at a time."""
+def usable_options(
+    name: str | type[Tracker], options: dict[str, Any], also: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The options that a tracker takes. A misspelt one is refused; `also` adds to the suggestions."""
     tracker = tracker_class(name)
     label = name if isinstance(name, str) else name.__name__
-    for unused in sorted(options.keys() & set(SHARED_OPTIONS) - set(option_names(tracker))):
-        warnings.warn(f"{label} has no use for {unused}, and ignores it.", ChanestWarning, stacklevel=2)
-        del options[unused]
-    check_options(label, tracker, options)
-    return tracker(**options)
+    unused = options.keys() & set(SHARED_OPTIONS) - set(option_names(tracker))
+    for option in sorted(unused):
+        warnings.warn(f"{label} has no use for {option}, and ignores it.", ChanestWarning, stacklevel=3)
+    check_options(label, tracker, options.keys() - unused, also)
+    return {option: value for option, value in options.items() if option not in unused}
+
+
+def make_tracker(name: str | type[Tracker], **options: Any) -> Tracker:
+    """Build a tracker, for instance to feed it one snapshot at a time."""
+    return tracker_class(name)(**usable_options(name, options))
 
 
 def track(

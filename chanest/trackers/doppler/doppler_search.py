@@ -1,0 +1,135 @@
+"""Learn the Doppler spectrum.
+
+A few pilot symbols fix little more than its centre and width, so plausible shapes are averaged by
+their posterior probability. A longer record picks the best shape, then frees it into a mixture.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from chanest.arrays import TINY, Vector, abs2
+from chanest.trackers.doppler.model import Observations, Statistics
+from chanest.trackers.doppler.spectrum import Spectrum
+
+FEW_TIMES = 8
+SPREADS_PER_DECADE = 8
+# The slowest fading tried turns by this many cycles over the record: static at any practical SNR.
+SLOWEST_TURN = 3e-4
+# The fastest turns by this many between snapshots, where a Jakes correlation has its minimum.
+FASTEST_TURN = 0.61
+# A receiver whose mean Doppler shift is f moves fast enough for scatter out to about this many f.
+SCATTER_BEYOND_SHIFT = 1.7
+MIXTURE_PASSES = 12
+MAX_LINES = 256
+
+
+def learn_spectrum(observations: Observations, statistics: Statistics, *, free: bool = True) -> Spectrum:
+    """The spectrum that best explains the observations, given the powers and the noise.
+
+    Args:
+        free: Let a long record depart from the simple shapes.
+    """
+    times = observations.times
+    if len(times) < 2 or not statistics.power.any():
+        return Spectrum.of()
+    shift = _peak_shift(observations, statistics.power) if np.iscomplexobj(observations.y) else 0.0
+    if len(times) <= FEW_TIMES:
+        return _averaged_shapes(observations, statistics, shift)
+    best = _best_shape(observations, statistics, shift)
+    return _freed(observations, statistics._replace(spectrum=best)) if free else best
+
+
+def _spread_range(times: Vector) -> tuple[float, float]:
+    return SLOWEST_TURN / np.ptp(times), FASTEST_TURN / np.diff(times).min()
+
+
+def _peak_shift(observations: Observations, power: Vector) -> float:
+    """Where the periodogram over time peaks, among the shifts that the snapshots tell apart."""
+    times = observations.times - observations.times[0]
+    series = np.concatenate(observations.matched(power), axis=1)
+    scatter = series @ series.conj().T
+    centre, reach = 0.0, 0.5 / np.diff(times).min()
+    for points in (8 * int(reach * times[-1]) + 17, 33, 33):
+        shifts = centre + np.linspace(-reach, reach, points)
+        tones = np.exp(2j * np.pi * np.outer(times, shifts))
+        centre = shifts[np.argmax((tones.conj() * (scatter @ tones)).real.sum(axis=0))]
+        reach *= 2 / (points - 1)
+    return float(centre)
+
+
+def _averaged_shapes(observations: Observations, statistics: Statistics, shift: float) -> Spectrum:
+    """Jakes spectra about zero, and a path at `shift` with scatter around it, in equal prior shares."""
+    low, high = _spread_range(observations.times)
+    spreads = np.geomspace(low, high, int(SPREADS_PER_DECADE * np.log10(high / low)))
+    lags = np.arange(np.ptp(observations.times) + 1)
+    centred = observations.deviance(statistics, Spectrum.of(spread=spreads).shapes(lags), 0.0)
+    if not shift:
+        return Spectrum.of(spread=spreads).weighted(np.exp(centred.min() - centred))
+    # The same second moments, from scatter no narrower than the shift implies but weaker than the path.
+    scatter = np.maximum(spreads, SCATTER_BEYOND_SHIFT * abs(shift))
+    share = (spreads / scatter) ** 2
+    shapes = 1 - share[:, None] * (1 - Spectrum.of(spread=scatter).shapes(lags))
+    # The shift was fitted, so it pays for the range that it was chosen from.
+    sharpness = np.sqrt(_paths_seen(observations, statistics)) * abs(shift) / spreads
+    moved = observations.deviance(statistics, shapes, shift) + np.log(2 + np.minimum(sharpness, 10))
+    best = min(centred.min(), moved.min())
+    still, moving = np.exp(best - centred), np.exp(best - moved)
+    spectra = [Spectrum.of(still, 0.0, spreads), Spectrum.of(moving * share, shift, scatter)]
+    return Spectrum.mix([*spectra, Spectrum.of(moving @ (1 - share), shift)], [1, 1, 1])
+
+
+def _paths_seen(observations: Observations, statistics: Statistics) -> float:
+    energy = abs2(observations.matched(statistics.power)).sum(axis=1)
+    return float(energy.sum() ** 2 / ((energy**2).sum() + TINY))
+
+
+def _best_shape(observations: Observations, statistics: Statistics, shift: float) -> Spectrum:
+    """The most likely of Jakes and AR(1) fading, about zero or about `shift`."""
+    lags = np.arange(np.ptp(observations.times) + 1)
+    low, high = _spread_range(observations.times)
+
+    def fit(
+        shape: Callable[[float], Spectrum], centre: float, bounds: tuple[float, float]
+    ) -> tuple[float, Spectrum]:
+        def deviance(exponent: float) -> float:
+            return float(observations.deviance(statistics, shape(10**exponent).shapes(lags), centre)[0])
+
+        best = minimize_scalar(deviance, bounds=np.log10(bounds), method="bounded", options={"xatol": 0.04})
+        return best.fun + 3 * bool(centre), shape(10**best.x)._replace(shift=np.array([centre]))
+
+    jakes, ar1 = partial(Spectrum.of, 1.0, 0.0), partial(Spectrum.of, 1.0, 0.0, 0.0)
+    fits = [fit(jakes, 0.0, (low, high))]
+    if shift:
+        fits.append(fit(jakes, shift, (low, high)))
+    centre = min(fits, key=lambda one: one[0])[1].shift[0]
+    return min([*fits, fit(ar1, centre, (1e-8, 10.0))], key=lambda one: one[0])[1]
+
+
+def _freed(observations: Observations, start: Statistics) -> Spectrum:
+    """Add narrow lines and wide floors to one shape, if the likelihood gains more than they cost."""
+    shape, span = start.spectrum, np.ptp(observations.times) + 1
+    reach = min(1.5 * shape.spread[0] + shape.decay[0] + 1 / span, 0.5 / np.diff(observations.times).min())
+    count = int(np.clip(8 * reach * span, 9, MAX_LINES))
+    lines = Spectrum.of(1 / count, shape.shift + np.linspace(-reach, reach, count), reach / count)
+    floors = Spectrum.of(1 / 4, shape.shift, 0.0, [1e-3, 1e-2, 1e-1, 10.0])
+    if np.iscomplexobj(observations.y):
+        spectrum = Spectrum.mix([shape, lines, floors], [0.3, 0.7, 1e-5])
+    else:
+        rings = Spectrum.of(1 / count, 0.0, np.linspace(0, reach, count))
+        spectrum = Spectrum.mix([shape, rings, floors], [0.3, 0.7, 1e-5])
+    lags = np.arange(span)
+    best, to_beat = shape, observations.lag_slopes(start)[0] - (2 + 2 * reach * span)
+    previous = np.inf
+    for _ in range(MIXTURE_PASSES):
+        deviance, observed, expected = observations.lag_slopes(start._replace(spectrum=spectrum))
+        if deviance < to_beat:
+            best, to_beat = spectrum, deviance
+        if abs(previous - deviance) < 0.3:
+            break
+        previous, shapes = deviance, spectrum.shapes(lags)
+        ratio = np.maximum((shapes @ observed).real, TINY) / np.maximum((shapes @ expected).real, TINY)
+        spectrum = spectrum.weighted(spectrum.weight * np.clip(ratio, 1e-3, 1e3) ** 1.5)
+    return best

@@ -1,0 +1,105 @@
+"""Observations through one A at all times: the covariance is a Kronecker product, plus noise."""
+
+from copy import copy
+
+import numpy as np
+
+from chanest.arrays import Array, Matrix, Vector, abs2, adjoint
+from chanest.inference.modal import Modes, TimeBasis, modal_basis, modal_posterior
+from chanest.inference.model import Evidence, Posterior
+from chanest.trackers.doppler.model import Slopes, Statistics, count_looks
+from chanest.trackers.doppler.spectrum import Spectrum, at_lags, fold_lags
+
+
+class SeparableObservations:
+    """y [L, o, m] seen through `sensing` [m, N] at `times` [o]. See `Observations` for the methods."""
+
+    def __init__(self, y: Array, sensing: Matrix, times: Vector) -> None:
+        self.y, self.sensing, self.times = y, sensing, times
+        self._modes: tuple[Vector, Modes] | None = None
+        self._time: tuple[Spectrum, Vector, Matrix] | None = None
+
+    def with_data(self, y: Array, times: Vector) -> "SeparableObservations":
+        """Other snapshots through the same A, which reuse its last eigendecomposition."""
+        other = copy(self)
+        other.y, other.times, other._time = y, times, None
+        return other
+
+    def modes(self, power: Vector) -> Modes:
+        if self._modes is None or self._modes[0] is not power:
+            self._modes = power, modal_basis(self.sensing, power)
+        return self._modes[1]
+
+    def log_likelihood(self, statistics: Statistics) -> float:
+        return _log_likelihood(*self._solve(statistics)[3:])
+
+    def slopes(self, statistics: Statistics) -> Slopes:
+        modes, weight, _, solved, variance = self._solve(statistics)
+        sequences, energy, precision = len(self.y), abs2(solved), 1 / variance
+        strong = weight > 1e-12 * weight.max()
+        scores = (np.sqrt(weight[strong])[:, None] * solved[:, strong]).reshape(-1, len(modes.gain))
+        if len(scores) > scores.shape[1]:
+            scores = np.linalg.qr(scores, mode="r")
+        squared, leverage = precision**2, abs2(modes.sensing)
+        from_noise = sequences * (statistics.noise_var * weight @ squared) @ leverage
+        from_signal = sequences * (modes.gain * (weight**2 @ squared)) @ leverage
+        evidence = Evidence(
+            log_likelihood=_log_likelihood(solved, variance),
+            observed=abs2(scores.conj() @ modes.sensing).sum(axis=0),
+            expected=from_noise + from_signal,
+            noise_observed=energy.sum(),
+            noise_expected=sequences * precision.sum(),
+        )
+        return Slopes(evidence, from_noise, from_signal, count_looks(weight, self.y))
+
+    def lag_slopes(self, statistics: Statistics) -> tuple[float, Vector, Vector]:
+        modes, _, vectors, solved, variance = self._solve(statistics)
+        scores = np.concatenate(vectors @ solved * np.sqrt(modes.gain), axis=1)
+        information = len(self.y) * (vectors * ((1 / variance) @ modes.gain)) @ adjoint(vectors)
+        deviance = -_log_likelihood(solved, variance)
+        lags = np.subtract.outer(self.times, self.times)
+        return deviance, fold_lags(scores.conj() @ scores.T, lags), fold_lags(information.conj(), lags)
+
+    def deviance(self, statistics: Statistics, autocorrelations: Matrix, shift: float) -> Vector:
+        modes = self.modes(statistics.power)
+        # Modes far below the noise add the same to every candidate.
+        heard = modes.gain * len(self.times) > 1e-2 * statistics.noise_var
+        z = self.y @ modes.basis[:, heard].conj()
+        if shift:
+            z = z * np.exp(-2j * np.pi * shift * self.times)[:, None]
+        weight, vectors = np.linalg.eigh(at_lags(autocorrelations, np.subtract.outer(self.times, self.times)))
+        variance = np.maximum(weight, 0.0)[..., None] * modes.gain[heard] + statistics.noise_var
+        # The eigenvectors are real, so only the real part of each mode's scatter over time counts.
+        parts = np.concatenate([z.real, z.imag]).T
+        if parts.shape[-1] > parts.shape[-2]:
+            parts = adjoint(np.linalg.qr(adjoint(parts), mode="r"))
+        energy = abs2(np.tensordot(vectors, parts, axes=(1, 1))).sum(axis=-1)
+        return (len(self.y) * np.log(variance) + energy / variance).sum(axis=(1, 2))
+
+    def matched(self, power: Vector) -> Array:
+        modes = self.modes(power)
+        return self.y @ (modes.basis.conj() * np.sqrt(modes.gain))
+
+    def posterior(self, statistics: Statistics, at: Vector) -> Posterior:
+        modes, weight, vectors, solved, variance = self._solve(statistics)
+        time = TimeBasis(weight, vectors, statistics.spectrum.kernel(at, self.times) @ vectors)
+        return modal_posterior(
+            modes, statistics.power, time.reach @ solved, abs2(time.reach) @ (1 / variance)
+        )
+
+    def _solve(self, statistics: Statistics) -> tuple[Modes, Vector, Matrix, Array, Matrix]:
+        """Both eigenbases, then C^-1 y and the eigenvalues of C in them."""
+        modes, spectrum = self.modes(statistics.power), statistics.spectrum
+        if self._time is None or self._time[0] is not spectrum:
+            weight, vectors = np.linalg.eigh(spectrum.kernel(self.times, self.times))
+            self._time = spectrum, np.maximum(weight, 0.0), vectors
+        _, weight, vectors = self._time
+        variance = np.outer(weight, modes.gain) + statistics.noise_var
+        rotated = adjoint(vectors) @ (self.y.reshape(-1, len(modes.gain)) @ modes.basis.conj()).reshape(
+            self.y.shape
+        )
+        return modes, weight, vectors, rotated / variance, variance
+
+
+def _log_likelihood(solved: Array, variance: Matrix) -> float:
+    return -float(len(solved) * np.log(variance).sum() + (variance * abs2(solved)).sum())
