@@ -113,7 +113,9 @@ def pattern_report(out: Path, band: Band, prior: Prior, request: Request, saved:
     merits[f"random, median of {RANDOM_DRAWS}"] = tuple(median)
 
     record = {"pattern": saved, **asdict(request), "coherence": merits[saved][0]}
-    pilots.save_pattern(out, patterns[saved], band, **record, snr_db=prior.snr_db, mse=merits[saved][1])
+    pilots.save_pattern(
+        out, patterns[saved], band, record | {"snr_db": prior.snr_db, "mse": merits[saved][1]}
+    )
     remarks.append(f"Subcarriers ({saved}): {patterns[saved].subcarriers}")
     if designed.symbols:
         remarks.append(f"Symbols: {list(designed.symbols)}")

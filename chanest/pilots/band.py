@@ -17,7 +17,8 @@ MAX_STREAMS = 64
 def whole_numbers(name: str, values: ArrayLike, low: int, high: int) -> Vector:
     """A list of distinct integers in [low, high]."""
     array = checks.finite_array(name, values)
-    if array.ndim != 1 or np.iscomplexobj(array) or np.asarray(values).dtype == bool or (array % 1).any():
+    flags = any(isinstance(value, bool | np.bool_) for value in np.array(values, object).ravel())
+    if array.ndim != 1 or np.iscomplexobj(array) or flags or (array % 1).any():
         raise InputError(f"{name} must be a list of whole numbers, got {values!r:.80}.")
     if (outside := array[(array < low) | (array > high)]).size:
         raise InputError(f"{name} must lie from {low} to {high}, got {outside[0]:g}.")

@@ -88,7 +88,7 @@ def _judge(
         if num_taps is None:
             raise InputError("A design for coherence needs num_taps, the length of the delay window.")
         coherence = Coherence(band, num_taps)
-        return coherence, 6e9 / (3e5 + coherence.width * (4000 + 2 * len(band) + 8 * num_pilots))
+        return coherence, 4.5e9 / (3e5 + coherence.width * (4000 + 2 * len(band) + 8 * num_pilots))
     if prior is None:
         if num_taps is None:
             raise InputError("A design for the least error needs a prior, or num_taps for a flat one.")

@@ -16,7 +16,9 @@ MAX_BYTES = 2**24
 _KEYS = ("version", "subcarriers", "symbols", "powers", "fft_size", "num_subcarriers", "dc_null", "design")
 
 
-def save_pattern(path: PathLike, pattern: Pattern, band: Band | None = None, **design: Any) -> None:
+def save_pattern(
+    path: PathLike, pattern: Pattern, band: Band | None = None, design: dict[str, Any] | None = None
+) -> None:
     """Write a pattern, with the band that it is for. `design` is kept as a record and never read."""
     entries = {
         "version": FORMAT_VERSION,
@@ -24,7 +26,7 @@ def save_pattern(path: PathLike, pattern: Pattern, band: Band | None = None, **d
         "symbols": pattern.symbols,
         "powers": pattern.powers,
         **({} if band is None else _band_entries(band)),
-        "design": design or None,
+        "design": design,
     }
     lines = [f'  "{key}": {json.dumps(value)}' for key, value in entries.items() if value is not None]
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")

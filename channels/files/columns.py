@@ -2,19 +2,22 @@
 
 import re
 import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import count
 
 import numpy as np
 
 from chanest import checks
 from chanest.arrays import Array, Matrix, Vector
-from chanest.channels.files.cells import is_number
-from chanest.channels.files.table import Sheet, split_unit
-from chanest.channels.files.units import HERTZ, SECONDS, in_si
-from chanest.channels.files.variables import complex_part, join_parts
+from chanest.channels.files.table import Sheet
+from chanest.channels.files.units import HERTZ, SECONDS, in_si, unit_of
+from chanest.channels.files.values import complex_values
 from chanest.errors import ChanestWarning, InputError
 
 _TRACE = ("trace", "user", "link")
-_STEP = ("step", "time", "t", "packet", "symbol", "snapshot", "frame", "timestamp", "time_step", "step_index")
+_COUNTER = ("step", "packet", "symbol", "snapshot", "frame", "slot", "time_step", "step_index")
+_CLOCK = ("time", "t", "timestamp")
 _LAST_AXIS = {
     "subcarrier_index": ("subcarrier", "subcarrier_index", "tone", "tone_index", "sc", "k", "bin"),
     "frequency_hz": ("frequency", "freq", "f"),
@@ -22,39 +25,40 @@ _LAST_AXIS = {
     "tau": ("delay", "tau"),
 }
 _ROW_NUMBER = ("", "#", "index", "n", "no", "row", "unnamed: 0", "path")
-_MAGNITUDE, _PHASE = ("magnitude", "mag", "amplitude", "abs"), ("phase", "angle", "arg")
 
 
 def table_arrays(sheet: Sheet) -> dict[str, Array]:
-    """The values as "h", [traces, steps, tones] less any absent axes, and the tones' positions."""
+    """The values as "h", [traces, steps, tones] less any absent axes, and what the table says of the axes."""
     if sheet.names is None:
         return {"h": _without_row_numbers(sheet)}
-    trace, step = sheet.find(*_TRACE), sheet.find(*_STEP)
+    trace, counter, clock = sheet.find(*_TRACE), sheet.find(*_COUNTER), sheet.find(*_CLOCK)
     axes = {name: column for name, words in _LAST_AXIS.items() if (column := sheet.find(*words)) is not None}
-    keys = {trace, step, *axes.values()} | {i for i, name in enumerate(sheet.names) if name in _ROW_NUMBER}
-    labels, values = _values(sheet, [i for i in range(sheet.width) if i not in keys])
-    leading = [_codes(sheet, column) for column in (trace, step) if column is not None]
+    keys = {trace, counter, clock, *axes.values()} | {
+        i for i, n in enumerate(sheet.names) if n in _ROW_NUMBER
+    }
+    labels, values = complex_values(sheet, [i for i in range(sheet.width) if i not in keys])
+    tones = _numbers_in(labels)
+    if tones is not None and tones.min() in (0, 1) and np.ptp(tones) == len(tones) - 1:
+        values, tones = values[:, np.argsort(tones)], None  # they merely count the columns
+    leading = [] if trace is None else [_codes(sheet, trace)]
+    step = clock if counter is None else counter
+    steps, facts = ([], {}) if step is None else _steps(sheet, step)
     if not axes:
-        if values.shape[1] == 1 and leading:
+        if values.shape[1] == 1 and leading + steps:
             raise InputError(
                 f"{sheet.path} has one value in a row, so it needs a subcarrier or antenna column."
             )
-        if trace is not None and step is None:
-            leading.append(
-                np.array([np.count_nonzero(leading[0][:i] == t) for i, t in enumerate(leading[0])])
-            )
-        return {"h": _pivot(sheet, leading, values) if leading else values, **_numbered_tones(labels)}
+        codes = leading + (steps or [_occurrences(code) for code in leading])
+        facts |= {} if tones is None else {"subcarrier_index": tones}
+        return {"h": _pivot(sheet, codes, values) if codes else values, **facts}
     name, column = next(iter(axes.items()))
     if name != "antenna_index" and "antenna_index" in axes:
-        leading.insert(int(trace is not None), _codes(sheet, axes["antenna_index"]))
-    positions, codes = np.unique(_positions(sheet, name, column), return_inverse=True)
-    h = _pivot(sheet, [*leading, codes], values)
-    if values.shape[1] > 1:
-        # Several values in a row are steps, or traces where the steps have a column.
-        h = np.moveaxis(h, -1, -2 if step is None else 0)
-    else:
-        h = h[..., 0, None].swapaxes(-1, -2) if step is None else h[..., 0]
-    return {"h": h, name: positions}
+        leading.append(_codes(sheet, axes["antenna_index"]))
+    positions, places = np.unique(_positions(sheet, name, column), return_inverse=True)
+    h = _pivot(sheet, [*leading, *steps, places], values)
+    # The values of a row are steps, or traces where the steps have a column.
+    h = h[..., 0] if steps and values.shape[1] == 1 else np.moveaxis(h, -1, 0 if steps else -2)
+    return {"h": h, name: positions, **facts}
 
 
 def _without_row_numbers(sheet: Sheet) -> Matrix:
@@ -68,68 +72,6 @@ def _without_row_numbers(sheet: Sheet) -> Matrix:
     return np.column_stack(columns)
 
 
-def _values(sheet: Sheet, columns: list[int]) -> tuple[list[str], Matrix]:
-    """The label of each complex value in a row, and the values, [rows, labels]."""
-    names = sheet.names or []
-    parts: dict[str, tuple[list[int], list[int]]] = {}
-    for column in columns:
-        if part := complex_part(names[column]):
-            parts.setdefault(part[0], ([], []))[part[1]].append(column)
-    # A lone i or q is some index, and not half a value.
-    parts = {rest: two for rest, two in parts.items() if all(two) or len(names[max(two)[0]]) > 1}
-    magnitude, phase = sheet.find(*_MAGNITUDE), sheet.find(*_PHASE)
-    found: list[tuple[str, Vector]] = []
-    if parts:
-        used = [column for real, imaginary in parts.values() for column in real + imaginary]
-        for rest, (real, imaginary) in parts.items():
-            if len(real) != len(imaginary):
-                lone = sheet.label(max(real, imaginary, key=len)[-1])
-                raise InputError(f"{sheet.path}: {lone} has no matching real or imaginary column.")
-            found += [(rest, _join(sheet, a, b)) for a, b in zip(real, imaginary, strict=True)]
-    elif magnitude is not None and phase is not None:
-        used, found = [magnitude, phase], [("h", _from_polar(sheet, magnitude, phase))]
-    else:
-        numeric = {i: sheet.column(i) for i in columns if not _is_text(sheet, i)}
-        stems = {_stem(names[i]) for i, values in numeric.items() if np.iscomplexobj(values)}
-        used = [i for i in numeric if not stems or _stem(names[i]) in stems]
-        found = [(names[i], numeric[i]) for i in used]
-    if not found:
-        raise InputError(f"{sheet.path} has no column of channel values. Its columns: {', '.join(names)}.")
-    if unused := [sheet.label(column) for column in columns if column not in used]:
-        warnings.warn(f"{sheet.path}: left out {', '.join(unused)}.", ChanestWarning, stacklevel=2)
-    return [label for label, _ in found], np.column_stack([values for _, values in found])
-
-
-def _is_text(sheet: Sheet, column: int) -> bool:
-    return any(sheet.cells(column)) and not any(map(is_number, sheet.cells(column)))
-
-
-def _stem(name: str) -> str:
-    return re.sub(r"[-+]?\d+", "", name)
-
-
-def _join(sheet: Sheet, real: int, imaginary: int) -> Vector:
-    parts = sheet.column(real), sheet.column(imaginary)
-    for column, values in zip((real, imaginary), parts, strict=True):
-        if np.iscomplexobj(values):
-            raise sheet.fault(
-                int(np.argmax(values.imag != 0)), column, "must be real: it is one part of a value."
-            )
-    return join_parts(*parts)
-
-
-def _from_polar(sheet: Sheet, magnitude: int, phase: int) -> Vector:
-    scale, unit = (split_unit((sheet.names or [])[column])[1] for column in (magnitude, phase))
-    if unit not in ("deg", "rad"):
-        raise InputError(f"{sheet.path}: {sheet.label(phase)} has no unit. Call it phase_deg or phase_rad.")
-    size, angle = sheet.column(magnitude), sheet.column(phase)
-    if scale.startswith("db"):
-        size = 10 ** (size / 20)
-    elif (size < 0).any():
-        raise sheet.fault(int(np.argmax(size < 0)), magnitude, "is negative. For dB, call it magnitude_db.")
-    return size * np.exp(1j * (np.deg2rad(angle) if unit == "deg" else angle))
-
-
 def _positions(sheet: Sheet, axis: str, column: int) -> Vector:
     if axis == "tau":
         return in_si(sheet, column, SECONDS)
@@ -138,15 +80,36 @@ def _positions(sheet: Sheet, axis: str, column: int) -> Vector:
 
 def _codes(sheet: Sheet, column: int) -> Vector:
     """Each row's place along an axis: numbers by size, and labels such as dates as they first appear."""
-    if _is_text(sheet, column):
+    if sheet.is_text(column):
         order: dict[str, int] = {}
         return np.array([order.setdefault(cell.casefold(), len(order)) for cell in sheet.cells(column)])
-    values, codes = np.unique(sheet.column(column, complete=True), return_inverse=True)
-    gaps = np.diff(values)
-    if gaps.size and np.median(gaps) == 1 and (gaps % 1 == 0).all() and gaps.sum() < 10 * len(values):
-        # A counter that skips marks missing steps, which keep their place in time.
-        return (values - values[0]).astype(int)[codes]
-    return codes
+    return np.unique(sheet.column(column, complete=True), return_inverse=True)[1]
+
+
+def _steps(sheet: Sheet, column: int) -> tuple[list[Vector], dict[str, Array]]:
+    """Each row's step, and their duration if it is given. Where a count skips, the steps are missing."""
+    codes = _codes(sheet, column)
+    if sheet.is_text(column) or not codes.any():
+        return [codes], {}
+    gaps = np.diff(np.unique(sheet.column(column)))
+    usual = np.quantile(gaps, 0.5, method="lower")
+    strides = np.round(gaps / usual)
+    if np.abs(gaps / usual - strides).max() > 0.3 or strides.min() < 1 or strides.mean() > 10:
+        warnings.warn(
+            f"{sheet.path}: {sheet.label(column)} is unevenly spaced, and counts as successive steps.",
+            ChanestWarning,
+            stacklevel=2,
+        )
+        return [codes], {}
+    seconds = SECONDS.get(unit_of(sheet, column))
+    facts = {"time_step_s": np.array(seconds * gaps.sum() / strides.sum())} if seconds else {}
+    return [np.r_[0, np.cumsum(strides)].astype(int)[codes]], facts
+
+
+def _occurrences(codes: Vector) -> Vector:
+    """How many earlier rows have the same code."""
+    counters: defaultdict[int, Iterator[int]] = defaultdict(count)
+    return np.array([next(counters[code]) for code in codes])
 
 
 def _pivot(sheet: Sheet, codes: list[Vector], values: Matrix) -> Array:
@@ -165,13 +128,12 @@ def _pivot(sheet: Sheet, codes: list[Vector], values: Matrix) -> Array:
     return h
 
 
-def _numbered_tones(labels: list[str]) -> dict[str, Array]:
-    """The subcarrier numbers in headings such as "sc-28", unless they merely count the columns."""
+def _numbers_in(labels: list[str]) -> Vector | None:
+    """The numbers in headings such as "sc-28", if each has one of its own."""
     numbers = [re.findall(r"-?\d+", label) for label in labels]
-    if any(len(found) != 1 for found in numbers):
-        return {}
+    if len(labels) < 2 or any(len(found) != 1 for found in numbers):
+        return None
     tones = np.array([int(found[0]) for found in numbers])
-    if all(re.search(r"[^\W\d_]_?-\d", label) for label in labels):
+    if all(re.search(r"[^\W\d_]_?-\d", label) for label in labels) and tones[0] > tones[-1]:
         tones = -tones  # h-1, h-2, ...: the dashes are hyphens
-    counting = tones[0] in (0, 1) and (np.diff(tones) == 1).all()
-    return {} if counting or len(set(tones)) < len(tones) else {"subcarrier_index": tones}
+    return tones if len(set(tones)) == len(tones) else None

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from chanest.arrays import Vector
-from chanest.channels.files.cells import is_number, may_be_grouped, parse_number
+from chanest.channels.files.cells import is_complex, is_number, may_be_grouped, parse_number
 from chanest.errors import InputError
 from chanest.text import PathLike, read_text
 
@@ -18,6 +18,9 @@ from chanest.text import PathLike, read_text
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 50  # lines on which the delimiter is chosen
 _UNIT = re.compile(r"[\[(]?(|-|[pnu\u03bcm]?s|[kmg]?hz|db[mc]?|lin(ear)?|deg|rad)[\])]?")
+_RULE = re.compile(r"\s*(```\w*|[\s|:=-]*[=-]{3}[\s|:=-]*)?\s*")  # blank, or Markdown's fence or rule
+# Neither a spreadsheet's #DIV/0! or #N/A nor a column called # starts a comment.
+_COMMENT = re.compile(r'\s*"?(#(?![a-z/0]+[!?]|n/a|nv\b|#+[,;|\t]|"?\s*[,;|\t])|%|//)', re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -61,6 +64,10 @@ class Sheet:
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
 
+    def is_text(self, column: int) -> bool:
+        """Whether a column holds words, and no number."""
+        return any(self.cells(column)) and not any(map(is_number, self.cells(column)))
+
     def column(self, column: int, *, complete: bool = False) -> Vector:
         """A column's numbers: complex if any is written so, and NaN where missing, unless `complete`."""
         cells = self.cells(column)
@@ -72,10 +79,7 @@ class Sheet:
         values = np.array(numbers, complex)
         if complete and (unusable := np.flatnonzero(~np.isfinite(values) | (values.imag != 0))).size:
             raise self.fault(unusable[0], column, "must be a finite real number.")
-        imaginary = not complete and re.search(
-            r"(?i)j|i(?!n)", " ".join(cells).lower().replace("infinity", "")
-        )
-        return values if imaginary else values.real
+        return values if not complete and any(map(is_complex, cells)) else values.real
 
     def fault(self, row: int, column: int, problem: str) -> InputError:
         """The error for one cell."""
@@ -92,14 +96,19 @@ def split_unit(name: str) -> tuple[str, str]:
     return "_".join(words), ""
 
 
-def read_table(path: PathLike) -> Sheet:
-    """Read a table separated by commas, semicolons, tabs, bars or spaces, with or without a header."""
-    file = Path(path)
-    lines = [(n, line) for n, line in enumerate(read_text(path, warn=False).split("\n"), 1) if line.strip()]
+def read_table(path: PathLike, *, flags: bool = False) -> Sheet:
+    """Read a table separated by commas, semicolons, tabs, bars or spaces, with or without a header.
+
+    Args:
+        path: The file.
+        flags: Read TRUE and FALSE, in any case, as 1 and 0.
+    """
+    file, text = Path(path), read_text(path, warn=False)
+    if flags:
+        text = re.sub(r"(?i)\b(?:(true)|false)\b", lambda word: "1" if word[1] else "0", text)
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not _RULE.fullmatch(line)]
     # A comment just above the numbers may be the header, as numpy.savetxt writes it.
-    comments = {
-        n for n, line in lines if re.match(r'\s*"?(#(?!n/a|nv|\s*[,;|\t])|%|//)', line, re.IGNORECASE)
-    }
+    comments = {n for n, line in lines if _COMMENT.match(line)}
     delimiter = _delimiter([line for n, line in lines if n not in comments])
     rows = [
         (n, _split(file, n, line.lstrip("#%/ ") if n in comments else line, delimiter)) for n, line in lines
@@ -107,7 +116,7 @@ def read_table(path: PathLike) -> Sheet:
     rows = [row for row in rows if any(row[1])]
     content = [row for row in rows if row[0] not in comments]
     body = content[_first_numbers(file, content) :]
-    if _labels_columns(body):
+    if _labels_columns(file, body):
         header, body = body[0], body[1:]
     else:
         header = _header([row for row in rows if row[0] < body[0][0]], body, comments)
@@ -138,7 +147,11 @@ def _delimiter(lines: list[str]) -> str:
         cut = sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
         whole = sum(is_number(line.strip().strip('"')) for line in sample)
         # In a single column of 0,5+1,5i the commas are decimal marks.
-        broken = delimiter == "," and whole == len(sample) and not any(all(map(is_number, r)) for r in rows)
+        broken = (
+            delimiter == ","
+            and whole == len(sample)
+            and not any(all(map(is_number, filter(None, r))) for r in rows)
+        )
         if cut and 2 * cut >= len(sample) - 1 and not broken and (delimiter != " " or cut > whole):
             return delimiter
     return "\t"
@@ -165,16 +178,21 @@ def _filled(cells: list[str]) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 
-def _labels_columns(body: list[Row]) -> bool:
+def _labels_columns(file: Path, body: list[Row]) -> bool:
     """Whether the first row numbers the columns, as pandas does, above values that are not whole numbers."""
-    whole = re.compile(r"[+-]?\d+").fullmatch
-    cells = body[0][1][: _filled(body[0][1])]
+    whole = re.compile(r"[+-]?\d{1,9}").fullmatch
+    line, cells = body[0][0], body[0][1][: _filled(body[0][1])]
     labels = cells if whole(cells[0]) else cells[1:]
-    if len(body) < 2 or len(labels) < 2 or not all(map(whole, labels)):
-        return False
     below = [cell for _, row in body[1:_SAMPLE] for cell in row[len(cells) - len(labels) :] if cell]
-    ascending = all(int(a) < int(b) for a, b in pairwise(labels))
-    return ascending and (len(labels) > 2 or labels != cells) and bool(below) and not any(map(whole, below))
+    if not labels or not below or not all(map(whole, labels)) or any(map(whole, below)):
+        return False
+    numbers, above_complex = list(map(int, labels)), any(map(is_complex, below))
+    if any(a >= b for a, b in pairwise(numbers)):
+        return False
+    if above_complex and cells == ["0"]:
+        raise InputError(f"{file}, line {line}: 0 may be a heading or a value. Write h, or 0+0j.")
+    counting = numbers == list(range(len(numbers))) and (len(numbers) > 2 or not cells[0])
+    return counting or (above_complex and len(numbers) > 1)
 
 
 def _header(above: list[Row], body: list[Row], comments: set[int]) -> Row | None:
@@ -182,14 +200,18 @@ def _header(above: list[Row], body: list[Row], comments: set[int]) -> Row | None
     above = [row for row in above if row[0] not in comments or _filled(row[1]) == width]
     plain = [row for row in above if row[0] not in comments]
     above = plain if plain and _filled(plain[-1][1]) >= width else above
-    if not above or (width > 1 and sum(map(bool, above[-1][1])) == 1 and above[-1][1][0]):
+    if not above or (_filled(above[-1][1]) == 1 < width and not _are_units(above[-1][1])):
         return None
     if above[-1][0] in comments and any(map(is_number, above[-1][1])):
         return None
     line, cells = above[-1]
-    if len(above) > 1 and len(above[-2][1]) == len(cells) and all(_UNIT.fullmatch(_fold(c)) for c in cells):
-        return line, [f"{name} {unit}" for name, unit in zip(above[-2][1], cells, strict=True)]
+    if len(above) > 1 and len(above[-2][1]) == len(cells) and _are_units(cells):
+        return line, [f"{name} {unit}".rstrip(" -") for name, unit in zip(above[-2][1], cells, strict=True)]
     return line, cells
+
+
+def _are_units(cells: list[str]) -> bool:
+    return all(_UNIT.fullmatch(_fold(cell)) for cell in cells)
 
 
 def _fold(name: str) -> str:

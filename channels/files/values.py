@@ -1,0 +1,72 @@
+"""The complex values in the columns of a table: whole, as real and imaginary parts, or in polar form."""
+
+import re
+import warnings
+
+import numpy as np
+
+from chanest.arrays import Matrix, Vector
+from chanest.channels.files.table import Sheet
+from chanest.channels.files.units import unit_of
+from chanest.channels.files.variables import complex_part, join_parts
+from chanest.errors import ChanestWarning, InputError
+
+_MAGNITUDE, _PHASE = ("magnitude", "mag", "amplitude", "abs"), ("phase", "angle", "arg")
+
+
+def complex_values(sheet: Sheet, columns: list[int]) -> tuple[list[str], Matrix]:
+    """The label of each complex value in a row, and the values, [rows, labels]."""
+    names = sheet.names or []
+    parts: dict[str, tuple[list[int], list[int]]] = {}
+    for column in columns:
+        if part := complex_part(names[column]):
+            parts.setdefault(part[0], ([], []))[part[1]].append(column)
+    # A lone i or q is some index, and not half a value.
+    parts = {rest: two for rest, two in parts.items() if all(two) or len(names[max(two)[0]]) > 1}
+    magnitude, phase = sheet.find(*_MAGNITUDE), sheet.find(*_PHASE)
+    found: list[tuple[str, Vector]] = []
+    if parts:
+        used = [column for real, imaginary in parts.values() for column in real + imaginary]
+        for rest, (real, imaginary) in parts.items():
+            if len(real) != len(imaginary):
+                lone = sheet.label(max(real, imaginary, key=len)[-1])
+                raise InputError(f"{sheet.path}: {lone} has no matching real or imaginary column.")
+            found += [(rest, _join(sheet, a, b)) for a, b in zip(real, imaginary, strict=True)]
+    elif magnitude is not None and phase is not None:
+        used, found = [magnitude, phase], [("h", _from_polar(sheet, magnitude, phase))]
+    else:
+        numeric = {i: sheet.column(i) for i in columns if not sheet.is_text(i)}
+        stems = {_stem(names[i]) for i, values in numeric.items() if np.iscomplexobj(values)}
+        used = [i for i in numeric if not stems or _stem(names[i]) in stems]
+        found = [(names[i], numeric[i]) for i in used]
+    if not found:
+        raise InputError(f"{sheet.path} has no column of channel values. Its columns: {', '.join(names)}.")
+    if unused := [sheet.label(column) for column in columns if column not in used]:
+        warnings.warn(f"{sheet.path}: left out {', '.join(unused)}.", ChanestWarning, stacklevel=2)
+    return [label for label, _ in found], np.column_stack([values for _, values in found])
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[-+]?\d+", "", name)
+
+
+def _join(sheet: Sheet, real: int, imaginary: int) -> Vector:
+    parts = sheet.column(real), sheet.column(imaginary)
+    for column, values in zip((real, imaginary), parts, strict=True):
+        if np.iscomplexobj(values):
+            raise sheet.fault(
+                int(np.argmax(values.imag != 0)), column, "must be real: it is one part of a value."
+            )
+    return join_parts(*parts)
+
+
+def _from_polar(sheet: Sheet, magnitude: int, phase: int) -> Vector:
+    scale, unit = unit_of(sheet, magnitude), unit_of(sheet, phase)
+    if unit not in ("deg", "rad"):
+        raise InputError(f"{sheet.path}: {sheet.label(phase)} has no unit. Call it phase_deg or phase_rad.")
+    size, angle = sheet.column(magnitude), sheet.column(phase)
+    if scale.startswith("db"):
+        size = 10 ** (size / 20)
+    elif (size < 0).any():
+        raise sheet.fault(int(np.argmax(size < 0)), magnitude, "is negative. For dB, call it magnitude_db.")
+    return size * np.exp(1j * (np.deg2rad(angle) if unit == "deg" else angle))
