@@ -17,6 +17,7 @@ from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.errors import InputError
 
 _MEMORY = 0.7  # of the running reference in the first pass
+_GRID_MISFIT = 0.1  # the share of the power that a timing between two trials may leave unexplained
 _WIDTHS = (0.7, 1.4, 2.8, 5.6, 11.0)  # of the neighbourhoods that are tried as references, in packets
 _REFINEMENTS = 6
 _DAMPING = 0.7  # all packets move at once, so full steps would swing
@@ -117,7 +118,7 @@ def _follow(packets: Matrix, seen: Matrix, tones: Vector) -> Offsets:
     for t, packet in enumerate(packets / level[:, None]):
         product, timing[t] = packet * reference.conj(), usual
         if product.any():
-            fits = 2 * np.abs(undo @ (product * np.exp(turn * usual))) / (misfit + 1e-6)
+            fits = 2 * np.abs(undo @ (product * np.exp(turn * usual))) / (misfit + _GRID_MISFIT)
             timing[t] += trials[np.argmax(fits + log_prior)]
             timing[t] += _timing_error((product * np.exp(turn * timing[t]))[None], tones)[0]
             phase[t] = np.angle(product @ np.exp(turn * timing[t]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,25 +35,30 @@ class Holdout:
     linear_rmse: float
 
 
-def evenly_seen(h: Matrix, subcarriers: Vector, count: int | None = None) -> Vector:
-    """[K] bool: `count` of the tones with values, evenly spread from edge to edge. By default a third."""
+def choose_seen(
+    h: Matrix, subcarriers: Vector, count: int | None = None, rng: np.random.Generator | None = None
+) -> Vector:
+    """[K] bool: `count` of the tones that have values, by default a third, and the outermost among them.
+
+    They are evenly spread, or drawn from `rng`. An array needs that, as even gaps give it grating lobes.
+    """
     present = np.flatnonzero(~np.isnan(h).all(axis=0))
-    if len(present) < 3:
+    last = len(present) - 1
+    if last < 2:
         raise InputError(f"A hold-out needs at least 3 tones with values, but there are {len(present)}.")
-    count = (len(present) + 1) // 3 + 1 if count is None else count
-    ranks = np.linspace(
-        0, len(present) - 1, checks.integer("The number of seen tones", count, 2, len(present) - 1)
-    )
-    return np.isin(
-        np.arange(len(subcarriers)), present[np.argsort(subcarriers[present])][ranks.round().astype(int)]
-    )
+    count = (last + 2) // 3 + 1 if count is None else checks.integer("The number seen", count, 2, last)
+    if rng is None:
+        ranks = np.linspace(0, last, count).round().astype(int)
+    else:
+        ranks = np.r_[0, last, 1 + rng.choice(last - 1, count - 2, replace=False)]
+    return np.isin(np.arange(len(subcarriers)), present[np.argsort(subcarriers[present])][ranks])
 
 
 def holdout(
     estimator: Callable[[Matrix], ResponseEstimate],
     h: ArrayLike,
     subcarriers: ArrayLike,
-    seen: int | ArrayLike | None = None,
+    seen: int | Vector | None = None,
     *,
     snr_db: float | None = None,
     seed: int = 0,
@@ -69,7 +75,8 @@ def holdout(
         seed: Of that noise.
     """
     values, tones = checked_response(h, subcarriers)
-    shown = np.asarray(seen) if np.ndim(seen) else evenly_seen(values, tones, seen)  # type: ignore[arg-type]
+    counted = seen is None or isinstance(seen, int | np.integer)
+    shown = choose_seen(values, tones, cast(int | None, seen)) if counted else np.asarray(seen)
     if shown.dtype != bool or shown.shape != tones.shape:
         raise InputError(f"seen must be a number of tones or {len(tones)} booleans.")
     hidden, given = ~shown & ~np.isnan(values), np.where(shown, values, np.nan)

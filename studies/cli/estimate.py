@@ -67,8 +67,8 @@ def estimate(
 ) -> None:
     """Run a tracker on your own recording, or on your own y and A."""
     from chanest.channels.files.formats import check_output, save_arrays
-    from chanest.studies.document import parse_assignment
-    from chanest.studies.estimation import Job
+    from chanest.studies.loading.document import parse_assignment
+    from chanest.studies.running.estimation import Job
 
     out = out or Path(f"{file.stem}-estimate.npz")
     arguments.spare_inputs(out, [file, sensing])

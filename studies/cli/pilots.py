@@ -83,7 +83,7 @@ def pilots(
     arguments.spare_inputs(out, [profile, recording])
 
     from chanest.pilots import Band
-    from chanest.studies import pilot_reports
+    from chanest.studies.reporting import pilot_reports
 
     if antennas:
         shape = arguments.array_shape("--antennas", antennas)

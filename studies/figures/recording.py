@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from chanest.arrays import TINY, abs2
 from chanest.metrics import to_db
 from chanest.studies.figures.style import COLOURS, GREYS, literal, new_figure, paper_style
-from chanest.studies.findings import Findings
+from chanest.studies.reporting.findings import Findings
 
 _RANGE_DB = 50
 

@@ -16,9 +16,9 @@ from chanest.channels.files.formats import is_table
 from chanest.channels.recording import Recording
 from chanest.dictionaries import PRECURSOR_SHARE
 from chanest.errors import ChanestWarning, InputError
-from chanest.holdout import holdout
+from chanest.holdout import choose_seen, holdout
 from chanest.response import ResponseEstimate, estimate_array_response, estimate_response, track_with_gaps
-from chanest.studies.findings import Findings, linear_findings, response_findings
+from chanest.studies.reporting.findings import Findings, linear_findings, response_findings
 from chanest.trackers.registry import DEFAULT_TRACKER, make_tracker
 
 # The grid on which path gains and delays are evaluated, unless another is given.
@@ -64,17 +64,17 @@ class Job:
             return self._run_linear(names, say)
         recording = self._recording(say)
         estimator = self._estimator(recording)
-        numbers = [n for n, h in enumerate(recording.traces) if not np.isnan(h).all()]
-        if len(numbers) < len(recording.traces):
-            empty = min(set(range(len(recording.traces))) - set(numbers))
-            raise InputError(f"Trace {empty} of {self.file} has no values. Choose another with --trace.")
+        first = self.trace or 0
+        if (empty := np.flatnonzero(np.isnan(recording.traces).all(axis=(1, 2)))).size:
+            raise InputError(f"Trace {empty[0]} of {self.file} has no values. Choose another with --trace.")
         if not self.holdout:
-            return response_findings(recording, list(map(estimator, recording.traces)), [], self.trace or 0)
-        scores = [
-            holdout(estimator, h, recording.tones, self.seen, snr_db=self.snr_db, seed=self.seed + number)
-            for number, h in enumerate(recording.traces, self.trace or 0)
-        ]
-        return response_findings(recording, [score.estimate for score in scores], scores, self.trace or 0)
+            return response_findings(recording, list(map(estimator, recording.traces)), [], first)
+        scores = []
+        for seed, h in enumerate(recording.traces, checks.integer("--seed", self.seed) + first):
+            rng = np.random.default_rng([seed, 1]) if recording.kind == "array" else None
+            seen = choose_seen(h, recording.tones, self.seen, rng)
+            scores.append(holdout(estimator, h, recording.tones, seen, snr_db=self.snr_db, seed=seed))
+        return response_findings(recording, [score.estimate for score in scores], scores, first)
 
     def _recording(self, say: Callable[[str], None]) -> Recording:
         recording = load(
