@@ -2,7 +2,7 @@
 
     python benchmarks/intervals.py
 
-Each trial sends 10,000 bits through one fade, which gives the heaviest tail that a link can have.
+Each trial sends 10,000 bits through one fade, so a few rare trials hold most of the errors.
 """
 
 import numpy as np

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from timing import report
 
 from chanest.studies import Study, load_results, load_study, run_study
-from chanest.studies.document import parse_assignment
+from chanest.studies.loading.document import parse_assignment
 
 # Quick trials, so that a leak of a kilobyte in each would show.
 MANY_TRIALS = 2000

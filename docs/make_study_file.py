@@ -7,10 +7,10 @@ from typing import Any, get_origin
 from pydantic import BaseModel
 
 from chanest.link import KINDS, scenario_class
-from chanest.studies.document import to_toml
-from chanest.studies.reference import help_text, summary
-from chanest.studies.schema import Key, model_names
-from chanest.studies.settings import Plan
+from chanest.studies.loading.document import to_toml
+from chanest.studies.loading.reference import help_text, summary
+from chanest.studies.loading.schema import Key, model_names
+from chanest.studies.loading.settings import Plan
 
 PAGE = Path(__file__).with_name("study-file.md")
 MARK = "<!-- make_study_file.py writes the rest of this page from the docstrings of the settings. -->\n"

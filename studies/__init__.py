@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any
 from chanest.plugins import import_object
 
 if TYPE_CHECKING:
-    from chanest.studies.document import preset_names
-    from chanest.studies.results import Results, load_results, overlay
-    from chanest.studies.runner import run_study
-    from chanest.studies.study import Study, load_study
+    from chanest.studies.loading.document import preset_names
+    from chanest.studies.loading.study import Study, load_study
+    from chanest.studies.reporting.results import Results, load_results, overlay
+    from chanest.studies.running.runner import run_study
 
 __all__ = ["Results", "Study", "load_results", "load_study", "overlay", "preset_names", "run_study"]
 
 # Imported on first use, so that `chanest --help` and worker processes do not wait for pandas.
 _HOMES = {
-    "Results": "results",
-    "Study": "study",
-    "load_results": "results",
-    "load_study": "study",
-    "overlay": "results",
-    "preset_names": "document",
-    "run_study": "runner",
+    "Results": "reporting.results",
+    "Study": "loading.study",
+    "load_results": "reporting.results",
+    "load_study": "loading.study",
+    "overlay": "reporting.results",
+    "preset_names": "loading.document",
+    "run_study": "running.runner",
 }
 
 

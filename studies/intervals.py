@@ -66,11 +66,10 @@ def unseen_share(trials: int) -> float:
 def _upper_share(value: float, variance: float, trials: int) -> float:
     """Clopper and Pearson's upper limit at an effective number of samples.
 
-    That number is the one whose binomial variance matches the variance over trials (Korn and Graubard,
-    "Confidence intervals for proportions with small expected number of positive counts estimated from
-    survey data"). It is too large when a few trials hold all the errors, since the deep fades that decide
-    the mean are then mostly unseen. So it falls, with the relative standard error, to the number of
-    trials, at which the limit holds even if whole trials go wrong at once.
+    That number is the one whose binomial variance matches the variance over trials (Korn and Graubard's
+    method). It is too large when a few trials hold all the errors, since the deep fades that decide the
+    mean are then mostly unseen. So as the relative standard error grows it falls to the number of trials,
+    at which the limit holds even if whole trials go wrong at once.
     """
     if value >= 1:
         return 1.0

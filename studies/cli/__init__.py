@@ -1,8 +1,10 @@
 """The `chanest` command. Each command imports what it needs when it runs, which keeps `--help` quick."""
 
+import io
 import sys
 import warnings
-from typing import Annotated, Any
+from functools import cache
+from typing import Annotated
 
 import typer
 
@@ -44,14 +46,13 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Bad input gets one message and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a label may have letters that the terminal lacks
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        show_once = cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
+        warnings.showwarning = lambda message, *_, **__: show_once(str(message))
         try:
             app(arguments, prog_name="chanest")
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)

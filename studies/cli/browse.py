@@ -9,9 +9,9 @@ import typer
 def list_choices() -> None:
     """List the presets, receivers and channels."""
     from chanest.link import KINDS, scenario_class
-    from chanest.studies.document import preset_file, preset_names, read_document
-    from chanest.studies.reference import summary
-    from chanest.studies.schema import keys_of, model_names
+    from chanest.studies.loading.document import preset_file, preset_names, read_document
+    from chanest.studies.loading.reference import summary
+    from chanest.studies.loading.schema import keys_of, model_names
     from chanest.trackers.registry import tracker_names
 
     presets = {name: read_document(preset_file(name)).get("description", "") for name in preset_names()}
@@ -37,7 +37,7 @@ def list_choices() -> None:
 
 def show(preset: Annotated[str, typer.Argument(metavar="PRESET", help="See `chanest list`.")]) -> None:
     """Print a preset as a commented study file, to edit and run."""
-    from chanest.studies.reference import annotated_preset
+    from chanest.studies.loading.reference import annotated_preset
 
     print(annotated_preset(preset), end="")
 

@@ -30,14 +30,14 @@ def run(
     ] = None,
 ) -> None:
     """Run a study, or resume or extend the one in its folder."""
-    from chanest.studies.document import parse_assignment
-    from chanest.studies.study import load_study
+    from chanest.studies.loading.document import parse_assignment
+    from chanest.studies.loading.study import load_study
 
     loaded = load_study(study, dict(map(parse_assignment, assignments or [])))
 
     from chanest.studies.cli.terminal import print_results
     from chanest.studies.metrics import FAILURE_RATE
-    from chanest.studies.runner import run_study
+    from chanest.studies.running.runner import run_study
 
     folder = out or Path("results", loaded.name)
     try:
@@ -63,8 +63,8 @@ def plot(
 ) -> None:
     """Redraw a result folder, or overlay several."""
     from chanest.studies.cli.terminal import print_results
-    from chanest.studies.folder import MANIFEST
-    from chanest.studies.results import load_results, overlay
+    from chanest.studies.reporting.results import load_results, overlay
+    from chanest.studies.storage.folder import MANIFEST
 
     paths = list({folder.resolve(): folder for folder in folders}.values())
     runs = dict(zip(_short_names(paths), map(load_results, paths), strict=True))

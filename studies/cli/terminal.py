@@ -9,9 +9,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from chanest.studies.folder import REPORT
-from chanest.studies.results import Results
-from chanest.studies.sheets import Sheet, headline_metrics, metric_sheets, trials_text
+from chanest.studies.reporting.results import Results
+from chanest.studies.reporting.sheets import Sheet, headline_metrics, metric_sheets, trials_text
+from chanest.studies.storage.folder import REPORT
 
 MAX_SHEETS = 6  # for each metric
 
@@ -52,6 +52,5 @@ def _print_sheet(console: Console, sheet: Sheet) -> None:
 
 
 def _printable(text: str) -> str:
-    """Without control characters, or those that the terminal's encoding lacks."""
-    encoding = sys.stdout.encoding or "utf-8"
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text).encode(encoding, "replace").decode(encoding)
+    """Without control characters, which a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)

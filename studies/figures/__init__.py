@@ -1,0 +1,1 @@
+"""Figures of results, of single trials, of pilot designs and of recordings."""

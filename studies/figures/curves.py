@@ -13,8 +13,8 @@ from chanest.metrics import to_db
 from chanest.studies.figures.layout import Layout, Style, arrange, draw_panels
 from chanest.studies.figures.style import literal, paper_style
 from chanest.studies.metrics import metric
-from chanest.studies.results import Results
-from chanest.studies.tables import is_numeric, place_text, value_text, varying
+from chanest.studies.reporting.results import Results
+from chanest.studies.reporting.tables import is_numeric, place_text, value_text, varying
 
 _NO_ERRORS: Style = {"linestyle": "none", "marker": "v", "markerfacecolor": "white", "markersize": 5}
 

@@ -8,8 +8,8 @@ from chanest.studies.figures import delay, feedback
 from chanest.studies.figures.curves import metric_figure, time_figure, tradeoff_figure
 from chanest.studies.figures.style import line_styles
 from chanest.studies.metrics import in_order
-from chanest.studies.results import Results
-from chanest.studies.tables import place_text
+from chanest.studies.reporting.results import Results
+from chanest.studies.reporting.tables import place_text
 
 ACCURACY_AGAINST_TIME = "accuracy_against_time"
 

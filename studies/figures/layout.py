@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from chanest.studies.figures.style import DASHES, HEIGHT, WIDTH, line_styles, literal, new_figure
-from chanest.studies.results import RUN, Results
-from chanest.studies.tables import groups, place_text, varying
+from chanest.studies.reporting.results import RUN, Results
+from chanest.studies.reporting.tables import groups, place_text, varying
 
 MAX_PANELS = 16
 MAX_STYLED_LINES = 9  # more than this in one panel cannot be followed

@@ -3,11 +3,13 @@
 import io
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import cycle, repeat
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
+from matplotlib.font_manager import get_font_names
 
 from chanest.text import replacing
 
@@ -20,6 +22,10 @@ MARKERS = ["o", "s", "^", "D", "P", "X", "<", ">", "h", "*"]
 GREYS = ["#000000", "#6b6b6b", "#9a9a9a"]
 DASHES = ["--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5))]
 
+# STIX matches Times and ships with Matplotlib. The others supply the letters of a label that it lacks.
+_FALLBACKS = ["DejaVu Sans", "Noto Sans CJK JP", "Microsoft YaHei", "Malgun Gothic", "Arial Unicode MS"]
+_FONTS = ["STIXGeneral", *(name for name in _FALLBACKS if name in get_font_names())]
+
 _RC = {
     "axes.axisbelow": True,
     "axes.grid": True,
@@ -27,7 +33,7 @@ _RC = {
     "axes.prop_cycle": f"cycler(color={COLOURS})",
     "axes.titlesize": 10,
     "figure.titlesize": 11,
-    "font.family": ["STIXGeneral", "DejaVu Sans"],  # matches Times, and ships with Matplotlib
+    "font.family": _FONTS,
     "font.size": 10.5,
     "grid.color": "#e2e2e2",
     "grid.linewidth": 0.5,
@@ -73,20 +79,12 @@ def literal(text: object) -> str:
 def line_styles(labels: Iterable[str], references: Iterable[str] = ()) -> dict[str, dict[str, Any]]:
     """Keywords for `Axes.plot`, by receiver. References are grey and dashed, and the others coloured."""
     every, bounds = list(labels), set(references)
-    styles: dict[str, dict[str, Any]] = {}
-    for index, label in enumerate(label for label in every if label not in bounds):
-        styles[label] = {
-            "color": COLOURS[index % len(COLOURS)],
-            "marker": MARKERS[index % len(MARKERS)],
-            "linestyle": "-",
-        }
-    for index, label in enumerate(label for label in every if label in bounds):
-        styles[label] = {
-            "color": GREYS[index % len(GREYS)],
-            "marker": ".",
-            "linestyle": DASHES[index % len(DASHES)],
-        }
-    return {label: styles[label] for label in every}
+    plain = zip(cycle(COLOURS), cycle(MARKERS), repeat("-"), repeat(2))
+    grey = zip(cycle(GREYS), cycle(".x+1"), cycle(DASHES), repeat(2.5))  # on top, since others end up on them
+    keywords = ("color", "marker", "linestyle", "zorder")
+    return {
+        label: dict(zip(keywords, next(grey if label in bounds else plain), strict=True)) for label in every
+    }
 
 
 def render(figure: Figure, format: str, dpi: int = DPI) -> bytes:

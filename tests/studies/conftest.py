@@ -9,7 +9,7 @@ from rayleigh_link import KIND
 
 from chanest.studies import Results, load_results, load_study
 from chanest.studies.cli import main
-from chanest.studies.tables import write_csv
+from chanest.studies.reporting.tables import write_csv
 
 TESTS = Path(__file__).parents[1]
 

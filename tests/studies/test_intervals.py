@@ -5,8 +5,8 @@ from scipy import special, stats
 
 from chanest.studies import run_study
 from chanest.studies.intervals import ratio_interval
-from chanest.studies.store import Count
-from chanest.studies.tally import Tally
+from chanest.studies.reporting.tally import Tally
+from chanest.studies.storage.store import Count
 
 
 def moments(numerators, denominators):

@@ -9,7 +9,7 @@ from rayleigh_link import KIND
 
 from chanest import InputError
 from chanest.studies import load_study
-from chanest.studies.document import parse_assignment, to_toml
+from chanest.studies.loading.document import parse_assignment, to_toml
 
 FILE = f"""
 snr_db = [0, 10]

@@ -14,9 +14,9 @@ from chanest.studies import overlay, run_study
 from chanest.studies.figures.curves import metric_figure
 from chanest.studies.figures.delay import example_figures
 from chanest.studies.figures.style import render
-from chanest.studies.report import render_report
-from chanest.studies.sheets import difference_sheets, headline_metrics, required_snr_sheets
-from chanest.studies.tables import required_snr
+from chanest.studies.reporting.report import render_report
+from chanest.studies.reporting.sheets import difference_sheets, headline_metrics, required_snr_sheets
+from chanest.studies.reporting.tables import required_snr
 
 LABELS = ["<b>x</b>", "=1+1", "$a_", "$a_$", "_hidden", '[red]@, "q"']
 

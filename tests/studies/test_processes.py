@@ -170,8 +170,8 @@ def test_dask_workers_need_none_of_the_files_and_one_may_be_killed(
 def test_a_worker_runs_from_its_luggage_alone(own_tracker, launch):
     import cloudpickle
 
-    from chanest.studies.bench import Job
-    from chanest.studies.worker import Luggage
+    from chanest.studies.running.bench import Job
+    from chanest.studies.running.worker import Luggage
 
     study = load_study(own_tracker)
     setup = study.points[0].setup
@@ -180,5 +180,5 @@ def test_a_worker_runs_from_its_luggage_alone(own_tracker, launch):
     job = cloudpickle.dumps(Job(setup.scenario, 0, dict(enumerate(study.draft.receivers))))
     Path("task").write_bytes(cloudpickle.dumps((luggage, job, "briefing")))
     Path("project").rename("elsewhere")
-    code = "import pickle, chanest.studies.worker as w; print(w.call(*pickle.load(open('task', 'rb'))).notes)"
+    code = "import pickle, chanest.studies.running.worker as w; print(w.call(*pickle.load(open('task', 'rb'))).notes)"
     assert launch("-c", code).communicate(timeout=120) == ("['200 symbols in a trial.']\n", "")

@@ -8,12 +8,13 @@ from rayleigh_link import RayleighLink
 
 from chanest import ChanestWarning, InputError
 from chanest.link import ReceiverSpec
-from chanest.studies import load_results, run_study, schedule
-from chanest.studies.bench import Bench, Job
-from chanest.studies.folder import claimed
-from chanest.studies.manifest import describe
-from chanest.studies.store import Store
-from chanest.studies.summary import summarise
+from chanest.studies import load_results, run_study
+from chanest.studies.reporting.summary import summarise
+from chanest.studies.running import schedule
+from chanest.studies.running.bench import Bench, Job
+from chanest.studies.storage.folder import claimed
+from chanest.studies.storage.manifest import describe
+from chanest.studies.storage.store import Store
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 

@@ -11,18 +11,18 @@ from typing import Any
 from chanest import checks
 from chanest.errors import ChanestWarning, InputError
 from chanest.plugins import import_object
-from chanest.studies import folder as files
-from chanest.studies.bench import Batch, Job
-from chanest.studies.estimators import registered_estimators
-from chanest.studies.manifest import AnotherStudy, Manifest, describe
-from chanest.studies.pools import MAX_WORKERS, DaskPool, Pool, ProcessPool, SerialPool, WorkerError
-from chanest.studies.progress import Progress
-from chanest.studies.results import Results
-from chanest.studies.schedule import Series
-from chanest.studies.store import Store
-from chanest.studies.study import Study, load_study
-from chanest.studies.summary import summarise
-from chanest.studies.user_code import importing_from, local_sources, source_digests
+from chanest.receivers.registry import registered_estimators
+from chanest.studies.loading.study import Study, load_study
+from chanest.studies.loading.user_code import importing_from, local_sources, source_digests
+from chanest.studies.reporting.results import Results
+from chanest.studies.reporting.summary import summarise
+from chanest.studies.running.bench import Batch, Job
+from chanest.studies.running.pools import MAX_WORKERS, DaskPool, Pool, ProcessPool, SerialPool, WorkerError
+from chanest.studies.running.progress import Progress
+from chanest.studies.running.schedule import Series
+from chanest.studies.storage import folder as files
+from chanest.studies.storage.manifest import AnotherStudy, Manifest, describe
+from chanest.studies.storage.store import Store
 from chanest.text import PathLike
 from chanest.trackers.registry import registered_trackers
 
@@ -163,6 +163,8 @@ def _result(call: Callable[..., Any], *arguments: Any) -> Any:
     """Make a call on the pool, and explain the loss of its workers."""
     try:
         return call(*arguments)
+    except ImportError as error:
+        raise WorkerError(f"{error}. It must be installed wherever the trials run.") from error
     except Exception as error:
         if isinstance(error, BrokenExecutor | CancelledError) or type(error).__name__ == "KilledWorker":
             raise WorkerError(

@@ -14,7 +14,7 @@ from pydantic.fields import FieldInfo
 from chanest.errors import InputError, unknown_name
 from chanest.link import KINDS, Scenario, scenario_class
 from chanest.plugins import import_object
-from chanest.studies.settings import Plan
+from chanest.studies.loading.settings import Plan
 
 DEFAULT_KIND = "ofdm"
 

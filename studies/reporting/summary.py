@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from chanest.studies.intervals import ratio_interval, unseen_share
-from chanest.studies.manifest import Manifest, PointEntry
 from chanest.studies.metrics import FAILURE_RATE, in_order, metric
-from chanest.studies.results import Example, Results
-from chanest.studies.schedule import Series
-from chanest.studies.stopping import BER_METRICS, Level, counts_errors, watched_metric
-from chanest.studies.store import LINK, Cell, Store
-from chanest.studies.tally import Tally
+from chanest.studies.reporting.results import Example, Results
+from chanest.studies.reporting.tally import Tally
+from chanest.studies.running.schedule import Series
+from chanest.studies.running.stopping import BER_METRICS, Level, counts_errors, watched_metric
+from chanest.studies.storage.manifest import Manifest, PointEntry
+from chanest.studies.storage.store import LINK, Cell, Store
 
 MAX_EXAMPLES = 8  # sweep points whose first trial is drawn
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from chanest.errors import InputError
-from chanest.studies.manifest import FORMAT, Manifest
+from chanest.studies.storage.manifest import FORMAT, Manifest
 from chanest.text import read_text, write_text
 
 MANIFEST = "run.json"

@@ -13,10 +13,10 @@ import pandas as pd
 from chanest import checks
 from chanest.arrays import Array
 from chanest.errors import InputError
-from chanest.studies import folder as files
-from chanest.studies.settings import Report
-from chanest.studies.store import Store
-from chanest.studies.tables import is_numeric, required_snr, varying, write_csv
+from chanest.studies.loading.settings import Report
+from chanest.studies.reporting.tables import is_numeric, required_snr, varying, write_csv
+from chanest.studies.storage import folder as files
+from chanest.studies.storage.store import Store
 from chanest.text import PathLike, write_text
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ class Results:
     def save(self, folder: PathLike) -> None:
         """Write the tables, the figures and report.html."""
         from chanest.studies.figures.style import save_figure
-        from chanest.studies.report import render_report
+        from chanest.studies.reporting.report import render_report
 
         out = Path(folder).expanduser()
         write_csv(self.table, out / "results.csv")
@@ -119,7 +119,7 @@ class Results:
 
 def load_results(folder: PathLike) -> Results:
     """Read a result folder, even one whose run was cut short or is still going. No user's code is run."""
-    from chanest.studies.summary import summarise
+    from chanest.studies.reporting.summary import summarise
 
     path = Path(folder).expanduser()
     manifest = files.read_manifest(path)

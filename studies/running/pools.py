@@ -18,8 +18,8 @@ from typing import Any
 import cloudpickle
 
 from chanest.errors import InputError
-from chanest.studies import worker
-from chanest.studies.bench import Bench, Job
+from chanest.studies.running import worker
+from chanest.studies.running.bench import Bench, Job
 
 MAX_WORKERS = 1024
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

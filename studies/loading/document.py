@@ -14,7 +14,7 @@ import numpy as np
 from chanest.errors import InputError, unknown_name
 from chanest.text import PathLike, read_text
 
-PRESETS = Path(__file__).parent / "presets"
+PRESETS = Path(__file__).parents[1] / "presets"
 MAX_STUDY_BYTES = 2**20
 
 Flat = dict[str, Any]

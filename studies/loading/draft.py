@@ -10,10 +10,10 @@ from typing import Any
 
 from chanest.errors import InputError
 from chanest.link import ReceiverSpec, Scenario
-from chanest.studies import lineup
-from chanest.studies.document import Flat, flatten, to_toml
-from chanest.studies.schema import DEFAULT_KIND, Key, find_key, keys_of, scenario_for
-from chanest.studies.settings import MAX_POINTS
+from chanest.studies.loading import lineup
+from chanest.studies.loading.document import Flat, flatten, to_toml
+from chanest.studies.loading.schema import DEFAULT_KIND, Key, find_key, keys_of, scenario_for
+from chanest.studies.loading.settings import MAX_POINTS
 
 KIND = "link.kind"
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from chanest.studies.metrics import in_order, metric
-from chanest.studies.results import Results
-from chanest.studies.stopping import BER_METRICS
-from chanest.studies.tables import estimate_text, groups, number_text, place_text, value_text
+from chanest.studies.reporting.results import Results
+from chanest.studies.reporting.tables import estimate_text, groups, number_text, place_text, value_text
+from chanest.studies.running.stopping import BER_METRICS
 
 ABSENT = "\N{EN DASH}"
 

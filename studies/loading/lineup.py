@@ -8,8 +8,8 @@ from typing import Any
 
 from chanest.errors import InputError, unknown_name
 from chanest.link import ReceiverSpec
-from chanest.studies.document import to_toml
-from chanest.studies.estimators import registered_estimators
+from chanest.receivers.registry import registered_estimators
+from chanest.studies.loading.document import to_toml
 from chanest.trackers.registry import SHARED_OPTIONS, registered_trackers
 
 PREFIX = "receivers."

@@ -7,9 +7,9 @@ from textwrap import wrap
 
 from pydantic import BaseModel
 
-from chanest.studies.document import flatten, preset_file, read_document, to_toml
-from chanest.studies.schema import Key, keys_of
-from chanest.studies.study import load_study
+from chanest.studies.loading.document import flatten, preset_file, read_document, to_toml
+from chanest.studies.loading.schema import Key, keys_of
+from chanest.studies.loading.study import load_study
 from chanest.text import read_text
 
 

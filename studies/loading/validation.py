@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from chanest.errors import InputError
-from chanest.studies.document import Flat, nest, to_toml
-from chanest.studies.schema import Key, walk
+from chanest.studies.loading.document import Flat, nest, to_toml
+from chanest.studies.loading.schema import Key, walk
 
 TableT = TypeVar("TableT", bound=BaseModel)
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from chanest.arrays import Array
 from chanest.studies.intervals import ratio_interval
+from chanest.studies.loading.settings import Stop
 from chanest.studies.metrics import metric
-from chanest.studies.settings import Stop
-from chanest.studies.store import Cell, Store
+from chanest.studies.storage.store import Cell, Store
 
 BER_METRICS = ("ber", "ber_uncoded")
 

@@ -10,13 +10,13 @@ from typing import Any
 
 from chanest.errors import InputError
 from chanest.link import ReceiverSpec, Scenario
-from chanest.studies import lineup
-from chanest.studies.document import Flat, flatten, locate, plain, read_document, write_document
-from chanest.studies.draft import KIND, Draft
-from chanest.studies.schema import DEFAULT_KIND, keys_of, scenario_for
-from chanest.studies.settings import Plan
-from chanest.studies.user_code import importing_from
-from chanest.studies.validation import validate
+from chanest.studies.loading import lineup
+from chanest.studies.loading.document import Flat, flatten, locate, plain, read_document, write_document
+from chanest.studies.loading.draft import KIND, Draft
+from chanest.studies.loading.schema import DEFAULT_KIND, keys_of, scenario_for
+from chanest.studies.loading.settings import Plan
+from chanest.studies.loading.user_code import importing_from
+from chanest.studies.loading.validation import validate
 from chanest.text import PathLike, existing_file
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from chanest.arrays import Array
 from chanest.studies.intervals import Interval, student_interval
-from chanest.studies.store import Count
+from chanest.studies.storage.store import Count
 
 
 class Tally:

@@ -8,8 +8,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from chanest.studies.figures.gallery import ACCURACY_AGAINST_TIME
 from chanest.studies.metrics import in_order, metric
-from chanest.studies.results import Results
-from chanest.studies.sheets import (
+from chanest.studies.reporting.results import Results
+from chanest.studies.reporting.sheets import (
     difference_sheets,
     headline_metrics,
     metric_sheets,

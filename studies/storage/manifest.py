@@ -6,10 +6,10 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from chanest.errors import InputError
-from chanest.studies import lineup
-from chanest.studies.document import Flat, to_toml
-from chanest.studies.settings import Report, Stop
-from chanest.studies.study import Setup, Study
+from chanest.studies.loading import lineup
+from chanest.studies.loading.document import Flat, to_toml
+from chanest.studies.loading.settings import Report, Stop
+from chanest.studies.loading.study import Setup, Study
 
 FORMAT = 1
 

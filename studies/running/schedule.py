@@ -2,10 +2,10 @@
 
 import math
 
-from chanest.studies.bench import Batch, TrialResult
-from chanest.studies.manifest import Manifest
-from chanest.studies.stopping import Level
-from chanest.studies.store import LINK, Cell, Store
+from chanest.studies.running.bench import Batch, TrialResult
+from chanest.studies.running.stopping import Level
+from chanest.studies.storage.manifest import Manifest
+from chanest.studies.storage.store import LINK, Cell, Store
 
 BATCH_SECONDS = 0.5  # long enough to hide a task's overhead, and the most that a kill loses
 MAX_BATCH_EVALUATIONS = 1000

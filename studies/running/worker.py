@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
-from chanest.studies.bench import Bench, Job
-from chanest.studies.estimators import register_estimator
-from chanest.studies.user_code import importing_from
+from chanest.receivers.registry import register_estimator
+from chanest.studies.loading.user_code import importing_from
+from chanest.studies.running.bench import Bench, Job
 from chanest.trackers.registry import register_tracker
 
 

@@ -1,0 +1,1 @@
+"""Study files and presets, from text to checked sweep points."""

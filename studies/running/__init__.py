@@ -1,0 +1,1 @@
+"""Handing trials to workers, and deciding when there are enough."""
