@@ -58,7 +58,7 @@ def mean_field_update(mean: Vector, var: Vector, y: Vector, sensing: Matrix, noi
 
     residual = (y - sensing @ mean) / np.sqrt(noise_var)
     columns = np.array(sensing.T, residual.dtype, order="C")
-    gain = abs2(columns).sum(axis=1)
+    gain = np.einsum("nm,nm->n", columns.view(float), columns.view(float))
     shrink = noise_var / (noise_var + var * gain)
     relative, pull = var * shrink / noise_var, np.zeros(len(var), residual.dtype)
     tolerance = SWEEP_TOLERANCE * len(var)
@@ -70,23 +70,30 @@ def mean_field_update(mean: Vector, var: Vector, y: Vector, sensing: Matrix, noi
     )
 
 
-def belief_update(mean: Vector, var: Vector, y: Vector, sensing: Matrix, noise_var: float) -> Marginals:
-    """Gaussian belief propagation. Costs m N a sweep.
+class BeliefPropagation:
+    """Gaussian belief propagation, called like the other updates. Costs m N a sweep.
 
     It diverges on strongly coherent columns. Mean field, which cannot, then takes over, and the
     result says that it did not converge.
     """
-    from chanest.inference.sweeps import belief_sweeps
 
-    residual = (y - sensing @ mean) / np.sqrt(noise_var)
-    rows, relative = np.require(sensing, residual.dtype, "CW"), var / noise_var
-    precision, pull = np.zeros(len(var)), np.zeros(len(var), residual.dtype)
-    tolerance = SWEEP_TOLERANCE * len(var)
-    misfit, converged = belief_sweeps(rows, residual, relative, precision, pull, MAX_BELIEF_SWEEPS, tolerance)
-    if not converged:
-        return mean_field_update(mean, var, y, sensing, noise_var)._replace(converged=False)
-    shrink = 1 / (1 + relative * precision)
-    score = shrink * pull / np.sqrt(noise_var)
-    return Marginals(
-        mean + var * score, var * shrink, score, shrink * precision / noise_var, noise_var * misfit
-    )
+    def __init__(self) -> None:
+        # Kept between calls, since allocating them takes half as long as the sweeps.
+        self._messages: tuple[Matrix, Matrix] = (np.empty((0, 0)), np.empty((0, 0)))
+
+    def __call__(self, mean: Vector, var: Vector, y: Vector, sensing: Matrix, noise_var: float) -> Marginals:
+        from chanest.inference.sweeps import belief_sweeps
+
+        residual = (y - sensing @ mean) / np.sqrt(noise_var)
+        rows, relative = np.require(sensing, residual.dtype, ["C", "W"]), var / noise_var
+        if (self._messages[1].shape, self._messages[1].dtype) != (rows.shape, rows.dtype):
+            self._messages = (np.empty(rows.shape), np.empty_like(rows))
+        tolerance = SWEEP_TOLERANCE * len(var)
+        precision, pull, misfit, converged = belief_sweeps(
+            rows, residual, relative, *self._messages, MAX_BELIEF_SWEEPS, tolerance
+        )
+        if not converged:
+            return mean_field_update(mean, var, y, sensing, noise_var)._replace(converged=False)
+        shrink = 1 / (1 + relative * precision)
+        score, information = shrink * pull / np.sqrt(noise_var), shrink * precision / noise_var
+        return Marginals(mean + var * score, var * shrink, score, information, noise_var * misfit)

@@ -1,6 +1,7 @@
 """Running averages for online trackers: a variance that follows the data, and the support."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from chanest.inference.learning import update_variance
 VARIANCE_FLOOR = 1e-10
 SUPPORT_MEMORY = 20
 
+ValueT = TypeVar("ValueT", float, Array)
 
-def blend(average: Array, newest: Array, rate: float) -> Array:
+
+def blend(average: ValueT, newest: ValueT, rate: float) -> ValueT:
     """One step of a running average."""
     return average + rate * (newest - average)
 

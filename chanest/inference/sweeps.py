@@ -82,15 +82,22 @@ def mean_field_sweeps(
 
 @_kernel
 def belief_sweeps(
-    rows: Matrix, y: Vector, prior: Vector, precision: Vector, pull: Vector, limit: int, tolerance: float
-) -> tuple[float, bool]:
+    rows: Matrix,
+    y: Vector,
+    prior: Vector,
+    sent_precision: Matrix,
+    sent_pull: Matrix,
+    limit: int,
+    tolerance: float,
+) -> tuple[Vector, Vector, float, bool]:
     """Gaussian belief propagation, one row at a time, for a zero-mean prior and unit noise.
 
-    `precision` and `pull` gather the messages from all rows. Returns the expected squared
-    residual, and whether the messages settled.
+    `sent_precision` and `sent_pull` are room for the messages, [m, N]. Returns their sums over
+    the rows, the expected squared residual, and whether they settled.
     """
     count = len(prior)
-    sent_precision, sent_pull = np.zeros(rows.shape), np.zeros_like(rows)
+    sent_precision[:], sent_pull[:] = 0.0, 0.0
+    precision, pull = np.zeros(count), np.zeros(count, rows.dtype)
     var, mean, belief = np.empty(count), np.empty_like(pull), np.zeros_like(pull)
     first = misfit = 0.0
     for sweep in range(limit):
@@ -119,10 +126,10 @@ def belief_sweeps(
                 belief[k] = posterior * pull[k]
         first = first or change
         if change <= tolerance and sweep > 0:
-            return misfit, True
+            return precision, pull, misfit, True
         if not change <= _DIVERGED * first:
             break
-    return misfit, False
+    return precision, pull, misfit, False
 
 
 @_kernel

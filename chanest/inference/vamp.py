@@ -13,6 +13,7 @@ from chanest import checks
 from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.errors import InputError
 from chanest.inference.denoisers import BernoulliGaussian, Denoiser
+from chanest.inference.running import blend
 
 # The share of its input's noise that a denoiser is taken to keep lies in this range. By chance
 # it can exceed 1, which would give the extrinsic message a negative variance.
@@ -114,9 +115,9 @@ class Iteration:
             kept = float(np.clip(var.mean() / noisy.var, MIN_KEPT, max(MAX_KEPT, linear)))
             new = Belief((mean - kept * noisy.mean) / (1 - kept), noisy.var * kept / (1 - kept))
             weight = DAMPING if round_ else 1.0
-            message = Belief(*(weight * a + (1 - weight) * b for a, b in zip(new, message, strict=True)))
+            message = Belief(blend(message.mean, new.mean, weight), blend(message.var, new.var, weight))
             if learning and isinstance(first, BernoulliGaussian) and isinstance(denoiser, BernoulliGaussian):
-                density = first.density + learning * (denoiser.activity(*noisy).mean() - first.density)
+                density = blend(first.density, denoiser.activity(*noisy).mean(), learning)
                 denoiser = replace(first, density=float(np.clip(density, 0.5 / count, 1.0)))
             converged = bool(abs2(mean - previous).mean() <= self.tolerance * kept * noisy.var)
             if converged:

@@ -26,9 +26,11 @@ class Observation(NamedTuple):
     sensing: Matrix
 
     @classmethod
-    def of(cls, data: Snapshots) -> "Observation":
-        """From a sequence of length 1. It is a copy, so the caller may reuse its buffers."""
+    def of(cls, data: Snapshots, *, copy: bool = True) -> "Observation":
+        """From a sequence of length 1. Keep only a copy, since the caller may reuse its buffers."""
         rows = data.sensing.any(axis=1) & data.received[0]
+        if rows.all() and not copy:
+            return cls(data.y[0], data.sensing)
         return cls(data.y[0, rows], data.sensing[rows])
 
     @property

@@ -17,9 +17,15 @@ from chanest.estimate import Estimate
 from chanest.inference.autoregression import Autoregression, Earlier, Transition
 from chanest.inference.kalman import Gaussian, measurement_update
 from chanest.inference.learning import UPDATE_RULES
-from chanest.inference.marginals import Marginals, belief_update, exact_update, first_noise, mean_field_update
+from chanest.inference.marginals import (
+    BeliefPropagation,
+    Marginals,
+    exact_update,
+    first_noise,
+    mean_field_update,
+)
 from chanest.inference.model import usable_noise
-from chanest.inference.running import RunningSupport
+from chanest.inference.running import RunningSupport, blend
 from chanest.trackers.base import OnlineTracker, Snapshots
 from chanest.trackers.calibration import Observation
 
@@ -60,8 +66,18 @@ class DynamicSBL(OnlineTracker):
         self._model: Autoregression | None = None
         self._gap = 0
 
+    def _begin(self, observation: Observation) -> Autoregression:
+        y, sensing = observation
+        count, self._energy = sensing.shape[1], float(abs2(y).mean())
+        rho = None if self.rho is None else checks.per_coefficient("rho", self.rho, count)
+        power = None if self.power is None else checks.per_coefficient("power", self.power, count)
+        self._noise = first_noise(self.noise_var, self._energy)
+        self._mean, self._support = np.zeros(count, y.dtype), RunningSupport(count)
+        self._var = np.full(count, abs2(y).sum() / abs2(sensing).sum()) if power is None else power
+        return Autoregression(self._var, rho, power, self.update, self.rate, self.rho_rate)
+
     def advance(self, data: Snapshots) -> Estimate:
-        observation = Observation.of(data)
+        observation = Observation.of(data, copy=False)
         if self._model is None:
             if not observation.y.any():
                 zeros = np.zeros((1, data.coefficients))
@@ -76,7 +92,7 @@ class DynamicSBL(OnlineTracker):
             filtered = Earlier(self._mean, self._var, np.zeros_like(self._var))
             self._model.learn(self._gap, earlier if self.smoothing else filtered, now)
         if self.noise_var is None:
-            noise = self._noise + self.rate * (now.misfit / len(observation.y) - self._noise)
+            noise = blend(self._noise, now.misfit / len(observation.y), self.rate)
             self._noise = usable_noise(noise, self._energy)
         self._mean, self._var, self._gap = now.mean, now.var, 0
         self._support.update(now.mean, now.var)
@@ -86,16 +102,6 @@ class DynamicSBL(OnlineTracker):
         if self._model is None:
             return super().predict(steps)
         return self._forecast(self._model, self._gap + checks.integer("steps", steps), False)
-
-    def _begin(self, observation: Observation) -> Autoregression:
-        y, sensing = observation
-        count, self._energy = sensing.shape[1], float(abs2(y).mean())
-        rho = None if self.rho is None else checks.per_coefficient("rho", self.rho, count)
-        power = None if self.power is None else checks.per_coefficient("power", self.power, count)
-        self._noise = first_noise(self.noise_var, self._energy)
-        self._mean, self._support = np.zeros(count, y.dtype), RunningSupport(count)
-        self._var = np.full(count, abs2(y).sum() / abs2(sensing).sum()) if power is None else power
-        return Autoregression(self._var, rho, power, self.update, self.rate, self.rho_rate)
 
     def _predicted(self, step: Transition) -> tuple[Vector, Vector]:
         return step.factor * self._mean, abs2(step.factor) * self._var + step.added_variance(
@@ -134,8 +140,12 @@ class GSAVEKF(DynamicSBL):
 class DARSBL(DynamicSBL):
     """Dynamic SBL by belief propagation: cheap and accurate where the columns of A are incoherent."""
 
+    def start(self) -> None:
+        super().start()
+        self._propagation = BeliefPropagation()
+
     def measure(self, mean: Vector, var: Vector, observation: Observation) -> Marginals:
-        return belief_update(mean, var, *observation, self._noise)
+        return self._propagation(mean, var, *observation, self._noise)
 
 
 @dataclass(kw_only=True)

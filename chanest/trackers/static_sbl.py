@@ -7,7 +7,7 @@ import numpy as np
 
 from chanest import checks
 from chanest.arrays import Matrix, Vector, abs2
-from chanest.inference.marginals import Marginals, belief_update, first_noise, mean_field_update
+from chanest.inference.marginals import BeliefPropagation, Marginals, first_noise, mean_field_update
 from chanest.inference.model import usable_noise
 from chanest.inference.sparse import Solution
 from chanest.trackers.causal import SnapshotSolver
@@ -70,5 +70,9 @@ class BPMF(StaticSBL):
     # Mean field's small variances already favour sparsity. Honest ones need a higher charge.
     shape: float = 1.0
 
+    def start(self) -> None:
+        super().start()
+        self._propagation = BeliefPropagation()
+
     def measure(self, power: Vector, y: Vector, sensing: Matrix, noise_var: float) -> Marginals:
-        return belief_update(np.zeros_like(power), power, y, sensing, noise_var)
+        return self._propagation(np.zeros_like(power), power, y, sensing, noise_var)

@@ -40,7 +40,7 @@ def test_sweeps_find_the_exact_mean_and_only_belief_propagation_the_variance(rea
     monkeypatch.setattr(marginals, "SWEEP_TOLERANCE", 1e-14)
     arguments, mean, cov = one_update(0, real, m=60, count=80)
     var, A = arguments[1], arguments[3]
-    field, belief = marginals.mean_field_update(*arguments), marginals.belief_update(*arguments)
+    field, belief = marginals.mean_field_update(*arguments), marginals.BeliefPropagation()(*arguments)
     for result in (field, belief):
         assert result.converged
         np.testing.assert_allclose(result.mean, mean, atol=1e-5)
@@ -54,16 +54,16 @@ def test_sweeps_find_the_exact_mean_and_only_belief_propagation_the_variance(rea
 def test_belief_propagation_is_exact_on_one_row():
     arguments, _, _ = one_update(1, real=False, m=1)
     for ours, exact in zip(
-        marginals.belief_update(*arguments), marginals.exact_update(*arguments), strict=True
+        marginals.BeliefPropagation()(*arguments), marginals.exact_update(*arguments), strict=True
     ):
         np.testing.assert_allclose(ours, exact, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["dar-sbl", "bp-mf"])
-def test_belief_propagation_reports_its_divergence_on_contiguous_dft_rows(name):
+@pytest.mark.parametrize(("name", "steps"), [("dar-sbl", 60), ("bp-mf", 2)])
+def test_belief_propagation_reports_its_divergence_on_contiguous_dft_rows(name, steps):
     rng = np.random.default_rng(0)
     A = np.exp(-2j * np.pi * np.outer(np.arange(30), np.arange(128)) / 128)
-    y = sparse_fading(rng, np.arange(128) < 8, 8, 0.9) @ A.T + 0.1 * gaussian(rng, (8, 30))
+    y = sparse_fading(rng, np.arange(128) < 8, steps, 0.9) @ A.T + 0.1 * gaussian(rng, (steps, 30))
     with pytest.warns(chanest.ConvergenceWarning):
         estimate = chanest.track(name, y, A, noise_var=0.01)
     assert not estimate.converged

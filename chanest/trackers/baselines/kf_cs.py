@@ -19,7 +19,7 @@ STRENGTH_RATE = 0.2
 class State(NamedTuple):
     """A Kalman filter on the coefficients `active`, with each one's running |mean|^2 / variance."""
 
-    count: int
+    coefficients: int
     active: Array
     belief: Gaussian
     strength: Vector
@@ -42,7 +42,7 @@ class KFCS(Filter[State]):
     """
 
     add_threshold: float = 2.0
-    drop_threshold: float = 1.0
+    drop_threshold: float = 1.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,12 +71,12 @@ class KFCS(Filter[State]):
         # The cap lets a strong coefficient that has vanished be forgotten in a few steps.
         strength = np.minimum(strength, 10 * (1 + self.drop_threshold))
         strength[:old] += (1 - STRENGTH_RATE) * (state.strength - strength[:old])
-        state = State(state.count, active, update.posterior, strength, converged)
+        state = State(state.coefficients, active, update.posterior, strength, converged)
         return state.keep(strength >= self.drop_threshold)
 
     def solution(self, state: State) -> Solution:
-        mean, var = np.zeros(state.count, state.belief.mean.dtype), np.zeros(state.count)
-        support = np.zeros(state.count, bool)
+        mean, var = np.zeros(state.coefficients, state.belief.mean.dtype), np.zeros(state.coefficients)
+        support = np.zeros(state.coefficients, bool)
         mean[state.active], var[state.active] = state.belief.mean, state.belief.var
         support[state.active] = True
         return Solution(mean, var, support, state.converged)
@@ -88,7 +88,7 @@ class KFCS(Filter[State]):
         candidates = model.power > 0
         candidates[state.active] = False
         atoms, _ = unit_columns(update.whitener @ seen.sensing * candidates)
-        threshold = detection_threshold(state.count, np.isrealobj(seen.y))
+        threshold = detection_threshold(state.coefficients, np.isrealobj(seen.y))
         sparse, converged = lasso(update.residual, atoms, np.sqrt(threshold))
         found = least_squares(update.residual, atoms, sparse != 0, self.add_threshold * threshold)
         return np.flatnonzero(found.support), converged
