@@ -83,7 +83,6 @@ class Calibration:
         history: The snapshots that the last fit saw.
     """
 
-    noise_var: float
     rho: Any = None
     power: Any = None
     transition: Matrix | None = None
@@ -97,7 +96,7 @@ class Calibration:
         learns = self._learns_rho or (self.learns_power and self.power is None)
         self._limit = CALIBRATION_SNAPSHOTS if learns else 1
 
-    def observe(self, observation: Observation) -> bool:
+    def observe(self, observation: Observation, noise_var: float) -> bool:
         """Take in the next snapshot, and say whether the statistics changed."""
         if self._count == self._limit:
             self.history.clear()
@@ -108,13 +107,13 @@ class Calibration:
         self._count += not observation.is_lost
         if observation.is_lost or self._count.bit_count() > 1:
             return False
-        self.statistics = self._fit(as_sequence(self.history))
+        self.statistics = self._fit(as_sequence(self.history), noise_var)
         return True
 
-    def _fit(self, data: Snapshots) -> Statistics:
+    def _fit(self, data: Snapshots, noise_var: float) -> Statistics:
         power = data.flat_power() if self.power is None else self.power
         power = checks.per_coefficient("power", power, data.coefficients)
-        noise_var, rho = usable_noise(self.noise_var, data.energy), self.rho
+        noise_var, rho = usable_noise(noise_var, data.energy), self.rho
         if self._learns_rho:
             # One snapshot says nothing about time, and holding it is the best guess.
             rho = learn_rho(data, Fit(power, noise_var)) if data.received.sum() > 1 else 1.0

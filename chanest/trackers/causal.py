@@ -110,12 +110,12 @@ class Filter(OnlineTracker, Generic[StateT]):
 
     def start(self) -> None:
         transition = getattr(self, "transition", None)
-        self._calibration = Calibration(required_noise(self), self.rho, self.power, transition)
+        self._calibration = Calibration(self.rho, self.power, transition)
         self._state: StateT | None = None
 
     def advance(self, data: Snapshots) -> Estimate:
         pending = [Observation.of(data)]
-        if self._calibration.observe(pending[0]):
+        if self._calibration.observe(pending[0], required_noise(self)):
             self._state, pending = None, list(self._calibration.history)
         model, state = self._calibration.statistics, self._state
         if model is None:

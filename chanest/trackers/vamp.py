@@ -44,7 +44,6 @@ class VAMPOptions(Tracker):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        required_noise(self)
         if self.density is not None:
             checks.positive("density", self.density)
         if isinstance(self.denoiser, str):

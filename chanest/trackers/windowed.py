@@ -72,7 +72,7 @@ class WindowedSBL(OnlineTracker):
         return 1
 
     def start(self) -> None:
-        self._calibration = Calibration(required_noise(self), getattr(self, "rho", 0.0), learns_power=False)
+        self._calibration = Calibration(getattr(self, "rho", 0.0), learns_power=False)
         self._window: list[Observation] = []
         self._received: list[bool] = []
         self._power: RunningVariance | None = None
@@ -83,9 +83,10 @@ class WindowedSBL(OnlineTracker):
     def advance(self, data: Snapshots) -> Estimate | None:
         if not self._window and self._power is None:
             self._support = RunningSupport(data.coefficients)
-        self._window.append(Observation.of(data))
+        observation = Observation.of(data)
+        self._calibration.observe(observation, required_noise(self))
+        self._window.append(observation)
         self._received.append(data.received[0])
-        self._calibration.observe(self._window[-1])
         return self._release(self._block) if len(self._window) > self.lag else None
 
     def flush(self) -> Estimate | None:

@@ -54,12 +54,7 @@ def build_receiver(spec: ReceiverSpec, scenario: LinearScenario) -> Contender | 
     else:
         raise unknown_name("receiver", name, [*tracker_names(), *REFERENCES])
     # Bad options are reported now, and not in the first trial.
-    try:
-        contender.build({"noise_var": 1.0})
-    except InputError as error:
-        if "needs noise_var" not in str(error):
-            raise
-        raise InputError(f'{name} needs "noise_var" in link.known, or in a `known` of its own.') from None
+    contender.build({})
     return contender
 
 

@@ -205,8 +205,9 @@ def test_prediction_follows_the_model_of_time(name):
 @every_tracker
 def test_the_noise_is_learnt_or_asked_for(name):
     y, A, x, _ = problem(name, T=30, snr_db=30)
+    tracker = chanest.make_tracker(name)
     try:
-        estimate = chanest.track(name, y, A)
+        estimate = tracker.track(y, A)
     except chanest.InputError as error:
         assert "needs noise_var" in str(error)
     else:

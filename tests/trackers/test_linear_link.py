@@ -112,7 +112,7 @@ def test_online_m_sbl_converges_as_in_table_two():
         ("crb", {"channel": {"model": "sparse-innovations"}}, "Gaussian"),
         ("state-evolution", {}, "sparse-innovations"),
         ("omp", {"known": ["noise"]}, "Did you mean 'noise_var'"),
-        ("omp", {"known": []}, "link.known"),
+        ("omp", {"known": []}, "needs noise_var"),
         ("omp", {"channel": {"nonzeros": 21}}, "at most the 20"),
         ("omp", {"link": {"warmup": 30}}, "less than the 30"),
         ("omp", {"link": {"rows": 9000, "coefficients": 9000}}, "the limit is"),

@@ -26,7 +26,6 @@ class L1(SnapshotSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        required_noise(self)
         checks.positive("penalty", self.penalty)
         checks.flag("debias", self.debias)
 

@@ -26,7 +26,6 @@ class LSCS(SnapshotSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        required_noise(self)
         checks.positive("penalty", self.penalty)
         checks.number("drop_threshold", self.drop_threshold, low=0)
 

@@ -26,7 +26,6 @@ class OMP(SnapshotSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        required_noise(self)
         checks.positive("threshold", self.threshold)
 
     def solve(self, y: Vector, sensing: Matrix) -> Solution:

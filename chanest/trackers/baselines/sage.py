@@ -30,7 +30,6 @@ class SAGE(SnapshotSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        required_noise(self)
         checks.positive("threshold", self.threshold)
 
     def solve(self, y: Vector, sensing: Matrix) -> Solution:
