@@ -3,7 +3,7 @@
     python benchmarks/runner.py [--seconds 120] [--study ofdm-pedb] [--set KEY=VALUE]...
 
 Every run is a fresh process, so the times include importing Sionna, and the runner's include its figures and
-report. They are wall-clock times.
+report.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -26,30 +27,36 @@ from chanest.studies.loading.document import parse_assignment
 MANY_TRIALS = 2000
 LIGHT_STUDY = """
 snr_db = [0, 10, 20]
-receivers = ["oracle"]
-link = { kind = "linear" }
+receivers = ["omp"]
+link = { kind = "linear", rows = 8, coefficients = 16, steps = 2 }
 """
 
 
 def bare_loop(study: Study) -> list[float]:
-    """The least that simulates a study. Gives the seconds of each trial."""
+    """The least that simulates a study. Gives the CPU time of each trial."""
     seconds = [0.0] * study.plan.trials
     with threadpool_limits(1, "blas"):
         for point in study.points:
             link = point.setup.scenario.build()
             receivers = [link.receiver(spec) for spec in point.receivers]
             for index in range(study.plan.trials):
-                start = time.perf_counter()
+                start = time.process_time()
                 trial = link.draw(np.random.default_rng([point.setup.seed, index]))
                 for snr_db in study.plan.snr_db:
                     for receiver in receivers:
                         link.evaluate(trial, snr_db, receiver)
-                seconds[index] += time.perf_counter() - start
+                seconds[index] += time.process_time() - start
     return seconds
 
 
-def measure(*arguments: object) -> tuple[float, float]:
-    """The seconds and the peak memory of a single-threaded Python process."""
+class Usage(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_memory: float
+
+
+def measure(*arguments: object) -> Usage:
+    """Run Python on one thread. The CPU time includes its workers'."""
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
@@ -61,32 +68,34 @@ def measure(*arguments: object) -> tuple[float, float]:
         if process.returncode:
             log.seek(0)
             sys.exit(log.read())
-    return time.perf_counter() - start, usage.ru_maxrss
+    return Usage(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 
 
-def chanest_run(file: Path, out: Path, *options: object) -> tuple[float, float]:
+def chanest_run(file: Path, out: Path, *options: object) -> Usage:
     return measure("-m", "chanest.studies", "run", file, "--out", out, *options)
 
 
 def speed(study: Study, folder: Path) -> None:
     file = folder / "study.toml"
     file.write_text(study.to_toml())
-    bare, _ = measure(__file__, "--bare", "--study", file)
-    one, _ = chanest_run(file, folder / "one")
-    two, _ = chanest_run(file, folder / "two", "--workers", 2)
+    bare = measure(__file__, "--bare", "--study", file)
+    one = chanest_run(file, folder / "one")
+    two = chanest_run(file, folder / "two", "--workers", 2)
     counts = [load_results(folder / name).counts.query("metric != 'seconds'") for name in ("one", "two")]
-    print(f"{study.name} with {study.plan.trials} trials")
-    print(f"Bare loop {bare:.0f} s, one worker {one:.0f} s, two workers {two:.0f} s")
-    report("Time that the runner adds to a bare loop, %", 100 * (one / bare - 1), at_most=10)
-    report("Speed of two workers over one", one / two, at_least=1.7)
+    for name, usage in {"bare loop": bare, "one worker": one, "two workers": two}.items():
+        print(f"{study.plan.trials} trials, {name}: {usage.seconds:.0f} s, {usage.cpu_seconds:.0f} s of CPU")
+    report("Time that the runner adds to a bare loop, %", 100 * (one.seconds / bare.seconds - 1), at_most=10)
+    report("CPU time that it adds, %", 100 * (one.cpu_seconds / bare.cpu_seconds - 1), at_most=10)
+    report("Speed of two workers over one", one.seconds / two.seconds, at_least=1.7)
     report("Counts that differ between one worker and two", len(counts[0].compare(counts[1])), at_most=0)
 
 
 def memory(trials: int, folder: Path) -> None:
     file = folder / "light.toml"
     file.write_text(LIGHT_STUDY)
-    few, many = (chanest_run(file, folder / str(n), "--set", f"trials={n}")[1] for n in (trials, 10 * trials))
-    report(f"Peak memory of {10 * trials} trials over that of {trials}", many / few, at_most=1.05)
+    few, many = (chanest_run(file, folder / str(n), "--set", f"trials={n}") for n in (trials, 10 * trials))
+    ratio = many.peak_memory / few.peak_memory
+    report(f"Peak memory of {10 * trials} trials over that of {trials}", ratio, at_most=1.05)
 
 
 def simulations(study: Study) -> None:

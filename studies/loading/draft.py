@@ -12,7 +12,7 @@ from chanest.errors import InputError
 from chanest.link import ReceiverSpec, Scenario
 from chanest.studies.loading import lineup
 from chanest.studies.loading.document import Flat, flatten, to_toml
-from chanest.studies.loading.schema import DEFAULT_KIND, Key, find_key, keys_of, scenario_for
+from chanest.studies.loading.schema import DEFAULT_KIND, find_key, keys_of, scenario_for
 from chanest.studies.loading.settings import MAX_POINTS
 
 KIND = "link.kind"
@@ -59,20 +59,18 @@ class Draft:
         swept = key != "snr_db" and (swept or _depth(value) > max((use.depth for use in uses), default=0))
         if swept and key.split(".")[0] in _UNSWEPT:
             raise InputError(f"{key} holds for the whole study and cannot be swept; got {to_toml(value)}.")
+        if key == "receivers":
+            self._assign_receivers(value)
+            return
+        if key in _LISTS and not isinstance(value, list):
+            value = [value]
         if swept:
             self._sweep(key, [self._tidy(key, item, folder) for item in value])
-        elif key == "receivers":
-            self._assign_receivers(value)
         else:
             self.sweep.pop(key, None)
-            self.fixed[key] = self._tidy(
-                key, [value] if key in _LISTS and not _depth(value) else value, folder
-            )
-            if key.endswith(".model"):
-                self.fixed = self._fit_model(self.fixed, key)
-                for name, values in list(self.sweep.items()):
-                    if name not in self._fit_model({key: self.fixed[key], name: values[0]}, key):
-                        del self.sweep[name]
+            self.fixed[key] = self._tidy(key, value, folder)
+        if key.endswith(".model"):
+            self._drop_keys_of_other_models(key)
 
     def points(self) -> Iterator[tuple[Flat, Flat, list[ReceiverSpec]]]:
         """For each combination of swept values: those values, all the keys, and the receivers."""
@@ -86,9 +84,14 @@ class Draft:
                     receivers = lineup.set_option(receivers, key, value)
                 else:
                     flat |= flatten({key: value})
-            for key in flatten(swept):
-                if key.endswith(".model"):
-                    flat = self._fit_model(flat, key)
+            for selector in [key for key in flatten(swept) if key.endswith(".model")]:
+                # A key that suits none of the swept models stays, and is refused later.
+                chosen, every = [flat[selector]], self.sweep.get(selector, [])
+                for key, value in list(flat.items()):
+                    if self._is_foreign(selector, chosen, key, value) and not self._is_foreign(
+                        selector, every, key, value
+                    ):
+                        del flat[key]
             yield swept, flat, receivers
 
     def _sweep(self, key: str, values: list[Any]) -> None:
@@ -130,11 +133,7 @@ class Draft:
         if not isinstance(value, str | os.PathLike):
             return value
         text = os.fspath(value).strip()
-        if (
-            key == "report.against"
-            and text.lower() not in ("none", KIND)
-            and not text.startswith(lineup.PREFIX)
-        ):
+        if key == "report.against" and text.lower() != "none" and not text.startswith(lineup.PREFIX):
             return find_key(self.scenario, text)
         for choice in (choice for use in uses for choice in use.choices):
             if str(choice).lower() == text.lower():
@@ -145,22 +144,23 @@ class Draft:
             return _input_path(folder, text)
         return text
 
-    def _fit_model(self, flat: Flat, selector: str) -> Flat:
-        """Without the keys that suit another model but not the selected one."""
-        table, model = selector.removesuffix("model"), flat[selector]
+    def _drop_keys_of_other_models(self, selector: str) -> None:
+        models = self.sweep.get(selector) or [self.fixed[selector]]
+        self.fixed = {k: v for k, v in self.fixed.items() if not self._is_foreign(selector, models, k, v)}
+        self.sweep = {k: v for k, v in self.sweep.items() if not self._is_foreign(selector, models, k, v[0])}
 
-        def is_foreign(name: str, uses: list[Key]) -> bool:
-            suited = [use.model for use in uses if use.accepts(flat[name])]
-            return name.startswith(table) and bool(suited) and model not in suited and None not in suited
+    def _is_foreign(self, selector: str, models: list[Any], key: str, value: Any) -> bool:
+        """Whether a key of the selector's table suits some model, but none of these."""
+        if key == selector or not key.startswith(selector.removesuffix("model")):
+            return False
+        suited = [use.model for use in keys_of(self.scenario).get(key, []) if use.accepts(value)]
+        return bool(suited) and not any(model is None or model in models for model in suited)
 
-        keys = keys_of(self.scenario)
-        return {k: v for k, v in flat.items() if k == selector or not is_foreign(k, keys.get(k, []))}
 
-
-def _order(key: str) -> int:
+def _order(key: str) -> tuple[bool, bool]:
     """Receivers come before their options, and a model before its keys. Sweeps have the last word."""
     name = key.lower()
-    return 2 if name.startswith("sweep.") else 0 if name == "receivers" or name.endswith(".model") else 1
+    return not (name == "receivers" or name.endswith(".model")), name.startswith("sweep.")
 
 
 def _depth(value: Any) -> int:
@@ -168,11 +168,9 @@ def _depth(value: Any) -> int:
 
 
 def _input_path(folder: Path, text: str) -> Path:
-    path = folder / os.path.expanduser(text)
-    from_windows = folder / text.replace("\\", "/")
-    return Path(
-        os.path.abspath(path if os.path.exists(path) or not os.path.exists(from_windows) else from_windows)
-    )
+    """A path written on Windows is found elsewhere too."""
+    spellings = [folder / os.path.expanduser(text), folder / text.replace("\\", "/")]
+    return Path(os.path.abspath(next(filter(os.path.exists, spellings), spellings[0])))
 
 
 def _refuse_repeats(flat: Flat) -> None:

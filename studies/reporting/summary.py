@@ -1,6 +1,6 @@
 """From stored counts to tables, examples and warnings."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from chanest.studies.intervals import ratio_interval, unseen_share
+from chanest.studies.loading.settings import Stop
 from chanest.studies.metrics import FAILURE_RATE, in_order, metric
 from chanest.studies.reporting.results import Example, Results
 from chanest.studies.reporting.tally import Tally
@@ -41,40 +42,30 @@ def summarise(manifest: Manifest, store: Store) -> Results:
     keys = ["snr_db", *manifest.points[0].swept, "metric"]
     limits = ["ci_low", "ci_high", "trials"]
     table = pd.DataFrame(estimates, columns=["receiver", *keys, "value", *limits, "numerator", "denominator"])
-    examples = [
-        _example(store, point, series[point.setup].levels) for point in manifest.points[:MAX_EXAMPLES]
-    ]
-    receivers = manifest.points[0].receivers
-    unfinished = ["The run has not finished. The same command resumes it."] * any(
-        s.remaining for s in series.values()
-    )
+    paired = pd.DataFrame(differences, columns=["receiver", "versus", *keys, "difference", "unit", *limits])
+    curves = curves or [pd.DataFrame(columns=["receiver", *keys, "step", "value", "trials"])]
+    examples = [_example(store, p, series[p.setup].levels) for p in manifest.points[:MAX_EXAMPLES]]
+    names = {label: manifest.receivers[i]["name"] for label, i in manifest.points[0].receivers.items()}
+    warnings = [*_messages(manifest, store), *manifest.warnings]
+    warnings += [*_idle_rules(manifest.stop, set(table["metric"])), *_mixed_versions(manifest)]
+    if any(one.remaining for one in series.values()):
+        warnings.insert(0, "The run has not finished. The same command resumes it.")
     return Results(
         name=manifest.name,
         description=manifest.description,
         table=table[["receiver", *keys, "value", *limits]],
         counts=table[["receiver", *keys, "numerator", "denominator", "trials"]],
-        differences=pd.DataFrame(
-            differences, columns=["receiver", "versus", *keys, "difference", "unit", *limits]
-        ),
-        curves=pd.concat(curves, ignore_index=True)
-        if curves
-        else pd.DataFrame(columns=["receiver", *keys, "step", "value", "trials"]),
+        differences=paired,
+        curves=pd.concat(curves, ignore_index=True),
         examples=[example for example in examples if example],
-        receivers=list(receivers),
+        receivers=list(names),
         references=manifest.references,
-        perfect=next(
-            (label for label, i in receivers.items() if manifest.receivers[i]["name"] == "perfect"), None
-        ),
+        perfect=next((label for label, name in names.items() if name == "perfect"), None),
         swept=list(manifest.points[0].swept),
         snr_name=manifest.snr_name,
         report=manifest.report,
         notes=manifest.notes,
-        warnings=[
-            *unfinished,
-            *_messages(manifest, store),
-            *manifest.warnings,
-            *_doubts(manifest, set(table["metric"])),
-        ],
+        warnings=warnings,
         versions=manifest.versions[-1] if manifest.versions else {},
         study_files={manifest.name: manifest.study},
     )
@@ -110,26 +101,19 @@ def _differences(tally: Tally, receivers: dict[str, int], place: Row) -> Iterato
 
 def _curves(store: Store, level: Level, receivers: dict[str, int], place: Row) -> Iterator[pd.DataFrame]:
     for label, index in receivers.items():
-        for name, (trials, (numerator, denominator)) in store.curves(
-            Cell(level.setup, level.snr_db, index)
-        ).items():
+        stored = store.curves(Cell(level.setup, level.snr_db, index))
+        for name, (trials, (numerator, denominator)) in stored.items():
             steps = np.flatnonzero(denominator > 0)
-            values = numerator[steps] / denominator[steps]
-            yield pd.DataFrame(
-                {"receiver": label, **place, "metric": name, "step": steps, "value": values, "trials": trials}
-            )
+            curve = {"step": steps, "value": numerator[steps] / denominator[steps], "trials": trials}
+            yield pd.DataFrame({"receiver": label, **place, "metric": name, **curve})
 
 
 def _example(store: Store, point: PointEntry, levels: list[Level]) -> Example | None:
     """The first trial at the highest SNR that every receiver reached."""
     for level in reversed([level for level in levels if set(point.receivers.values()) <= set(level.stored)]):
-        arrays = {
-            label: store.example(Cell(point.setup, level.snr_db, i)) for label, i in point.receivers.items()
-        }
-        if any(arrays.values()):
-            return Example(
-                level.snr_db, point.swept, {label: found for label, found in arrays.items() if found}
-            )
+        cells = {label: Cell(point.setup, level.snr_db, index) for label, index in point.receivers.items()}
+        if arrays := {label: found for label, cell in cells.items() if (found := store.example(cell))}:
+            return Example(level.snr_db, point.swept, arrays)
     return None
 
 
@@ -146,24 +130,21 @@ def _messages(manifest: Manifest, store: Store) -> Iterator[str]:
             yield f"{who} warned {times}: {text}"
 
 
-def _doubts(manifest: Manifest, reported: set[str]) -> Iterator[str]:
-    """Stopping rules that had nothing to go by, and counts from different versions."""
-    stop, watched = manifest.stop, watched_metric(manifest.stop, reported)
+def _idle_rules(stop: Stop, reported: set[str]) -> Iterator[str]:
+    watched = watched_metric(stop, reported)
     if reported and (stop.errors or stop.interval_width) and not watched:
         yield f"No stopping rule applied. Set stop.metric to one of: {', '.join(in_order(reported))}."
     if stop.errors and watched and not counts_errors(watched):
         yield f"stop.errors did not apply, because {watched} does not count errors."
     if reported and stop.ber_floor and reported.isdisjoint(BER_METRICS):
         yield "stop.ber_floor did not apply, because this link reports no BER."
-    used = defaultdict(list)
-    for package, version in dict.fromkeys(
-        item for versions in manifest.versions for item in versions.items()
-    ):
-        used[package].append(version)
-    if mixed := [
-        f"{package} ({' and '.join(versions)})" for package, versions in used.items() if len(versions) > 1
-    ]:
-        yield (
-            f"This folder was run with more than one version of {', '.join(mixed)}. Stored trials are never "
-            "run again, so use a new folder if the change affects them."
-        )
+
+
+def _mixed_versions(manifest: Manifest) -> Iterator[str]:
+    for package in dict.fromkeys(package for versions in manifest.versions for package in versions):
+        used = dict.fromkeys(versions[package] for versions in manifest.versions if package in versions)
+        if len(used) > 1:
+            yield (
+                f"This folder was run with more than one version of {package} ({', '.join(used)}). "
+                "Stored trials are never run again, so use a new folder if the change affects them."
+            )

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -19,6 +20,10 @@ from chanest.link import Outcome, Ratio, ReceiverSpec, Scenario
 
 _PACKAGES = ("chanest", "numpy", "scipy", "numba", "sionna", "sionna-no-rt", "tensorflow", "torch")
 MAX_MESSAGE_LENGTH = 500
+MAX_REPEATED_SECONDS = 20
+
+# The receivers whose first call on a new link has been seen to take no longer than their second.
+_quick_starters: set[str] = set()
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,6 @@ class Job:
         scenario: The link's tables.
         seed: The study's seed.
         receivers: By their index in the manifest.
-        warm_up: Whether the run is long enough to time each receiver's first call again.
         trackers: Registered trackers that the receivers name.
         estimators: Likewise, registered estimators.
     """
@@ -37,7 +41,6 @@ class Job:
     scenario: Scenario
     seed: int
     receivers: dict[int, ReceiverSpec]
-    warm_up: bool = False
     trackers: dict[str, Any] = field(default_factory=dict)
     estimators: dict[str, Any] = field(default_factory=dict)
 
@@ -77,7 +80,7 @@ class Bench:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._cold = set(job.receivers) if job.warm_up else set()
+        self._cold = set(job.receivers)
         with threadpool_limits(1, "blas"), _listening() as heard:
             self._link = job.scenario.build()
             self._receivers = {index: self._build(spec) for index, spec in job.receivers.items()}
@@ -124,13 +127,17 @@ class Bench:
         return result
 
     def _evaluate(self, trial: Any, snr_db: float, receiver: int) -> Outcome:
-        if receiver in self._cold:
-            # The first call may import and compile, which is no part of the estimator's `seconds`.
-            self._cold.remove(receiver)
-            first = self._link.evaluate(trial, snr_db, self._receivers[receiver])
-            if "seconds" not in first.metrics:
-                return first
-        return self._link.evaluate(trial, snr_db, self._receivers[receiver])
+        """A first call may import and compile, which is no part of `seconds`, so it is made again."""
+        evaluate = partial(self._link.evaluate, trial, snr_db, self._receivers[receiver])
+        name, is_cold = self._job.receivers[receiver].name, receiver in self._cold
+        self._cold.discard(receiver)
+        outcome = evaluate()
+        first = outcome.metrics.get("seconds", Ratio(math.inf))[0]
+        if is_cold and name not in _quick_starters and first < MAX_REPEATED_SECONDS:
+            outcome = evaluate()
+            if first < 1.5 * outcome.metrics["seconds"][0]:
+                _quick_starters.add(name)
+        return outcome
 
 
 def _checked(outcome: Outcome, *, keep_example: bool) -> Outcome:

@@ -26,9 +26,6 @@ from chanest.studies.storage.store import Store
 from chanest.text import PathLike
 from chanest.trackers.registry import registered_trackers
 
-# From this many evaluations of a receiver, one more to warm it up costs at most 5%.
-_WARM_UP_FROM = 20
-
 
 def run_study(
     study: Study | PathLike | Mapping[str, Any],
@@ -91,14 +88,13 @@ def _extend(study: Study, folder: Path | None, earlier: Manifest | None) -> Mani
 
 def _jobs(study: Study, manifest: Manifest) -> dict[int, Job]:
     jobs: dict[int, Job] = {}
-    warm_up = manifest.trials * len(manifest.snr_db) >= _WARM_UP_FROM
     for point, entry in zip(study.points, manifest.points, strict=True):
-        job = jobs.setdefault(entry.setup, Job(point.setup.scenario, point.setup.seed, {}, warm_up))
+        job = jobs.setdefault(entry.setup, Job(point.setup.scenario, point.setup.seed, {}))
         job.receivers.update({entry.receivers[spec.label]: spec for spec in point.receivers})
-        job.trackers.update({name: cls for name, cls in registered_trackers().items() if name in _names(job)})
-        job.estimators.update(
-            {name: cls for name, cls in registered_estimators().items() if name in _names(job)}
-        )
+    trackers, estimators = registered_trackers(), registered_estimators()
+    for job in jobs.values():
+        job.trackers.update({name: trackers[name] for name in _names(job) & trackers.keys()})
+        job.estimators.update({name: estimators[name] for name in _names(job) & estimators.keys()})
     return jobs
 
 
@@ -148,13 +144,12 @@ def _simulate(pool: Pool, series: list[Series], store: Store, bar: Progress) -> 
             while len(running) < slots and (batch := one.next_batch(slots)):
                 running[_result(pool.submit, one.setup, "run", batch)] = one, batch
         finished, _ = wait(running, timeout=5, return_when=FIRST_COMPLETED)
+        failed = {future for future in finished if future.cancelled() or future.exception()}
         with store.transaction():
-            for future in [
-                future for future in finished if not future.cancelled() and not future.exception()
-            ]:
+            for future in finished - failed:
                 one, batch = running.pop(future)
                 one.accept(batch, *future.result())
-        for future in finished & running.keys():
+        for future in failed:
             _result(future.result)
     bar.update(sum(one.completed for one in series), 0)
 

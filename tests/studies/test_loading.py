@@ -157,6 +157,7 @@ def test_a_bad_file_gets_its_cause(text, message):
         ({"link.modulation": "8-ask"}, "Choose from: qpsk"),
         ({"link.kind": "ofmd"}, "Did you mean 'ofdm'"),
         ({"channel.gain": 2}, "channel.gain is a key of model 'awgn', not of 'rayleigh'"),
+        ({"channel.model": ["rayleigh", "replayed"], "channel.gain": 2}, "is a key of model 'awgn'"),
         ({"channel.model": "replayed"}, "channel.path is missing"),
         ({"channel.model": "replayed", "channel.path": "no.txt"}, "no.txt does not exist"),
         ({"channel": "awgn"}, "channel must be a table"),

@@ -180,5 +180,6 @@ def test_a_worker_runs_from_its_luggage_alone(own_tracker, launch):
     job = cloudpickle.dumps(Job(setup.scenario, 0, dict(enumerate(study.draft.receivers))))
     Path("task").write_bytes(cloudpickle.dumps((luggage, job, "briefing")))
     Path("project").rename("elsewhere")
-    code = "import pickle, chanest.studies.running.worker as w; print(w.call(*pickle.load(open('task', 'rb'))).notes)"
+    code = "import pickle\nfrom chanest.studies.running.worker import call\n"
+    code += "print(call(*pickle.load(open('task', 'rb'))).notes)"
     assert launch("-c", code).communicate(timeout=120) == ("['200 symbols in a trial.']\n", "")

@@ -7,10 +7,10 @@ import pytest
 from rayleigh_link import RayleighLink
 
 from chanest import ChanestWarning, InputError
-from chanest.link import ReceiverSpec
+from chanest.link import Outcome, Ratio, ReceiverSpec
 from chanest.studies import load_results, run_study
 from chanest.studies.reporting.summary import summarise
-from chanest.studies.running import schedule
+from chanest.studies.running import bench, schedule
 from chanest.studies.running.bench import Bench, Job
 from chanest.studies.storage.folder import claimed
 from chanest.studies.storage.manifest import describe
@@ -55,6 +55,20 @@ def test_all_receivers_snrs_and_their_options_share_one_draw(study):
     results = run_study(study(receivers=receivers, receivers__lag=[0, 1], trials=7))
     assert RayleighLink.draws - before == 7
     assert len(rows(results)) == 5 * 2 * 2
+
+
+def test_seconds_leaves_out_a_slow_first_call(study, monkeypatch):
+    evaluate, calls = RayleighLink.evaluate, []
+
+    def timed(*arguments):
+        calls.append(1)
+        return Outcome(evaluate(*arguments).metrics | {"seconds": Ratio(9 if len(calls) == 1 else 1)})
+
+    monkeypatch.setattr(RayleighLink, "evaluate", timed)
+    monkeypatch.setattr(bench, "_quick_starters", set())
+    results = run_study(study(receivers=["ls"], snr_db=0, trials=2, seed=range(5)))
+    assert set(rows(results, "seconds")["value"]) == {1}
+    assert len(calls) == 5 * 2 + 2  # it stops repeating once that has made no difference
 
 
 def test_curves_are_summed_over_trials(study):
@@ -102,13 +116,13 @@ def test_batches_may_come_back_in_any_order(study, counts, stop, monkeypatch):
     expected = run_study(small)
     monkeypatch.setattr(schedule, "MAX_BATCH_EVALUATIONS", 20)
     manifest, store, rng = describe(small), Store(), np.random.default_rng(1)
-    bench = Bench(Job(small.points[0].setup.scenario, 0, dict(enumerate(small.draft.receivers))))
+    worker = Bench(Job(small.points[0].setup.scenario, 0, dict(enumerate(small.draft.receivers))))
     series, in_flight = schedule.Series(manifest, 0, store), []
     while series.remaining:
         while len(in_flight) < 6 and (batch := series.next_batch(6)):
             in_flight.append(batch)
         batch = in_flight.pop(rng.integers(len(in_flight)))
-        series.accept(batch, *bench.run(batch))
+        series.accept(batch, *worker.run(batch))
     shuffled = summarise(manifest, store)
     assert counts(shuffled) == counts(expected)
     pd.testing.assert_frame_equal(shuffled.curves, expected.curves)
