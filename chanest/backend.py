@@ -91,38 +91,38 @@ def compiled(block: Callable[..., Any], *, xla: bool = True) -> Callable[..., An
 
 def call_numpy(
     block: Any,
-    function: Callable[[Array, Array], Sequence[Array]],
-    y: Tensor,
-    no: Tensor,
-    shape: Sequence[int],
+    function: Callable[..., tuple[Array, Array]],
+    inputs: Sequence[Tensor],
+    shapes: tuple[Sequence[int | None], Sequence[int | None]],
 ) -> tuple[Tensor, Tensor]:
-    """Run `function(y, no) -> h_hat, err_var` on arrays inside a block, in eager or in graph mode.
+    """Run a NumPy function for a Sionna object, in eager or in graph mode.
 
     Args:
-        shape: The axes of both results after the first three, which are those of y.
+        block: Sets the precision and the device.
+        function: Returns one complex and one real array.
+        inputs: Its arguments.
+        shapes: Of its results, for a graph. None is an axis that is not known yet.
     """
     framework = _framework()
-    complex_type, real_type = (np.complex64, np.float32) if block.precision == "single" else (complex, float)
+    types = (np.complex64, np.float32) if block.precision == "single" else (np.complex128, np.float64)
 
-    def on_arrays(y: Tensor, no: Tensor) -> tuple[Array, Array]:
-        h_hat, err_var = function(to_numpy(y), to_numpy(no))
-        return np.ascontiguousarray(h_hat, complex_type), np.ascontiguousarray(err_var, real_type)
+    def on_arrays(*tensors: Tensor) -> list[Array]:
+        results = function(*map(to_numpy, tensors))
+        return [np.ascontiguousarray(result, dtype) for result, dtype in zip(results, types, strict=True)]
 
-    def on_torch(y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
-        h_hat, err_var = (framework.as_tensor(array, device=block.device) for array in on_arrays(y, no))
-        return h_hat, err_var
+    def on_torch() -> list[Tensor]:
+        return [framework.as_tensor(array, device=block.device) for array in on_arrays(*inputs)]
 
     if uses_torch():
-        return (framework.compiler.disable(on_torch) if framework.compiler.is_compiling() else on_torch)(
-            y, no
-        )
-    if framework.executing_eagerly():
-        h_hat, err_var = map(framework.constant, on_arrays(y, no))
-        return h_hat, err_var
-    results = framework.numpy_function(on_arrays, [y, no], [block.cdtype, block.rdtype])
-    leading = list(y.shape[:3]) if y.shape.rank else [None] * 3
-    h_hat, err_var = (framework.ensure_shape(result, [*leading, *shape]) for result in results)
-    return h_hat, err_var
+        first, second = (
+            framework.compiler.disable(on_torch) if framework.compiler.is_compiling() else on_torch
+        )()
+    elif framework.executing_eagerly():
+        first, second = map(framework.constant, on_arrays(*inputs))
+    else:
+        results = framework.numpy_function(on_arrays, list(inputs), [block.cdtype, block.rdtype])
+        first, second = map(framework.ensure_shape, results, shapes)
+    return first, second
 
 
 def estimator_base() -> Any:

@@ -14,6 +14,8 @@ from chanest.errors import InputError
 PRECURSOR_SHARE = 0.1
 # Two delays whose pilots correlate more than this count as aliases.
 ALIAS_LEVEL = 0.7
+# Taps kept on either side of a pulse, as in Sionna's time-domain channel.
+PULSE_REACH = 6
 
 
 def delay_dictionary(frequencies: ArrayLike, delays: ArrayLike) -> Matrix:
@@ -28,6 +30,15 @@ def raised_cosine(offsets: ArrayLike, rolloff: float) -> Array:
     t = np.asarray(offsets, float)
     # The usual quotient, as a sum that has no 0/0.
     return np.sinc(t) * np.pi / 4 * (np.sinc(rolloff * t + 0.5) + np.sinc(rolloff * t - 0.5))
+
+
+def pulse_taps(delays: ArrayLike, rolloff: float) -> tuple[Vector, Matrix]:
+    """Sample a pulse at each delay, in samples: the taps' indices [taps], and their weights [taps, N]."""
+    tau = np.asarray(delays, float)
+    first, last = np.floor(tau.min()) - PULSE_REACH, np.ceil(tau.max()) + PULSE_REACH
+    checks.size("The pulse-shaped taps", (last - first, tau.size), 2**24)
+    taps = np.arange(int(first), int(last) + 1)
+    return taps, raised_cosine(np.subtract.outer(taps, tau), checks.number("rolloff", rolloff, 0, 1))
 
 
 def pulse_dictionary(frequencies: ArrayLike, delays: ArrayLike, rolloff: float) -> Matrix:

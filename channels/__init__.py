@@ -1,0 +1,31 @@
+"""Fading, sparse and standard channels, recordings, and the loss of feedback."""
+
+from typing import TYPE_CHECKING, Any
+
+from chanest.channels.fading import AR1Fading, JakesFading
+from chanest.channels.files import load, read_profile
+from chanest.channels.profiles import PROFILES, DelayProfile
+from chanest.channels.recording import Recording
+
+if TYPE_CHECKING:
+    from chanest.channels.sparse_delay import SparseDelayChannel
+
+__all__ = [
+    "PROFILES",
+    "AR1Fading",
+    "DelayProfile",
+    "JakesFading",
+    "Recording",
+    "SparseDelayChannel",
+    "load",
+    "read_profile",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Defining a channel model imports Sionna, which the rest of this package does without.
+    if name == "SparseDelayChannel":
+        from chanest.channels.sparse_delay import SparseDelayChannel
+
+        return SparseDelayChannel
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

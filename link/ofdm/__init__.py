@@ -1,0 +1,1 @@
+"""Uplinks on a resource grid: plain OFDM, and 5G PUSCH."""

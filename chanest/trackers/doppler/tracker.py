@@ -10,7 +10,6 @@ import numpy as np
 from chanest import checks
 from chanest.arrays import Array, Matrix, Vector
 from chanest.estimate import Estimate, significant
-from chanest.inference.loss_ratios import predictive_ratios
 from chanest.inference.losses import LossChain, LossySmoother, detect_losses, first_guess
 from chanest.inference.modal import KernelSmoother
 from chanest.inference.model import Posterior

@@ -1,0 +1,65 @@
+"""The 5G NR uplink: Sionna's PUSCH transmitter and receiver around a channel estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from chanest import backend
+from chanest.arrays import Array
+from chanest.backend import Tensor
+from chanest.link.base import Ratio
+from chanest.link.modem import block_errors
+from chanest.link.ofdm.estimators import ChannelEstimate
+from chanest.link.ofdm.grid_link import GridLink, sionna_slots
+from chanest.link.ofdm.settings import PuschScenario
+
+
+class PuschLink(GridLink):
+    """Each user sends one transport block in a slot, which is what `bler` counts."""
+
+    def __init__(self, scenario: PuschScenario) -> None:
+        nr = backend.phy().nr
+        configs = [_config(scenario, user) for user in range(scenario.link.users)]
+        self._dmrs, self._block_bits = scenario.pilots, int(configs[0].tb_size)
+        transmitter = nr.PUSCHTransmitter(configs, return_bits=False)
+        super().__init__(scenario, transmitter.resource_grid)
+        self._send = backend.compiled(transmitter, xla=False)
+        # The estimate is made outside the receiver, so that it can be timed and scored.
+        handed: list[Tensor] = []
+        receiver = nr.PUSCHReceiver(transmitter, channel_estimator=lambda y, no: tuple(handed))
+
+        def receive(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
+            handed[:] = h_hat, err_var
+            return receiver(y, no)
+
+        self._receive = backend.compiled(receive, xla=False)
+
+    @property
+    def bits_per_slot(self) -> float:
+        return self._block_bits
+
+    def least_squares(self, interpolation: str) -> Any:
+        dmrs = self._dmrs
+        shape = dmrs.length, dmrs.additional_position, dmrs.cdm_groups
+        return backend.phy().nr.PUSCHLSChannelEstimator(self.grid, *shape, interpolation_type=interpolation)
+
+    def transmit(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        bits = rng.integers(2, size=(self.settings.slots, self.settings.users, self._block_bits))
+        return bits[self.settings.warmup :] > 0, self._send(bits.astype(float))[:, :, 0]
+
+    def detect(self, sent: Array, y: Array, estimate: ChannelEstimate, no: float) -> dict[str, Ratio]:
+        return block_errors(np.array([self._receive(*slot) for slot in sionna_slots(y, estimate, no)]), sent)
+
+
+def _config(scenario: PuschScenario, user: int) -> Any:
+    link, dmrs = scenario.link, scenario.pilots
+    config = backend.phy().nr.PUSCHConfig()
+    config.carrier.subcarrier_spacing = int(link.subcarrier_spacing / 1e3)
+    config.carrier.n_size_grid = link.prbs
+    config.n_rnti = user + 1
+    config.tb.mcs_table, config.tb.mcs_index = link.mcs_table, link.mcs
+    config.dmrs.config_type, config.dmrs.length = dmrs.config_type, dmrs.length
+    config.dmrs.additional_position = dmrs.additional_position
+    config.dmrs.num_cdm_groups_without_data = dmrs.cdm_groups
+    config.dmrs.dmrs_port_set = [user]
+    return config

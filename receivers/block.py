@@ -1,0 +1,96 @@
+"""The trackers as a Sionna block."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from chanest import backend
+from chanest.arrays import Vector, abs2
+from chanest.backend import Tensor
+from chanest.errors import InputError
+from chanest.receivers.grid_estimator import GridEstimator
+from chanest.receivers.layout import GridLayout
+from chanest.receivers.sounding import Paths
+from chanest.trackers.base import Tracker
+from chanest.trackers.registry import DEFAULT_TRACKER
+
+
+class SBLChannelEstimator(backend.estimator_base()):  # type: ignore[misc]
+    """Sparse Bayesian channel estimation, wherever Sionna takes a channel estimator.
+
+    The pilots of each stream are y = A x + noise, where x holds the gains of candidate delays.
+    A tracker estimates x on every OFDM symbol, which gives the response on every subcarrier.
+    The block runs eagerly, in `tf.function` and under `torch.compile`, but not in XLA, and passes no gradient.
+
+    Args:
+        resource_grid: With any pilot pattern, guards, DC null, transmitters and streams.
+        tracker: A name from `chanest.tracker_names()`, or a `Tracker` subclass.
+        max_delay: The latest path, in seconds. By default, the latest that the pilots resolve.
+        array_shape: The receive array's elements along each axis, the slowest-running antenna index
+            first. Each beam then gets its own delay profile.
+        stateful: Each call is the next slot of the same links, until `reset`.
+        memory: How many slots a stateful estimator remembers.
+        oversampling: Candidate delays per sample: 3 for doppler-sbl and 2 for the others, by default.
+        precision: "single" or "double"; by default Sionna's setting. It computes in double either way.
+        options: The tracker's own, such as `rho`.
+
+    Inputs:
+        y: [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size].
+        no: The noise variance: [], or the first one to three of those axes.
+
+    Outputs:
+        h_hat: [batch, num_rx, num_rx_ant, num_tx, num_streams_per_tx, num_ofdm_symbols,
+            num_effective_subcarriers].
+        err_var: Its error variance, of the same shape.
+    """
+
+    def __init__(
+        self,
+        resource_grid: Any,
+        *,
+        tracker: str | type[Tracker] = DEFAULT_TRACKER,
+        max_delay: float | None = None,
+        array_shape: int | Sequence[int] | None = None,
+        stateful: bool = False,
+        memory: int = 16,
+        oversampling: int | None = None,
+        precision: str | None = None,
+        **options: Any,
+    ) -> None:
+        layout = GridLayout.of(resource_grid)
+        super().__init__(resource_grid, precision=precision)
+        self._layout = layout
+        self._estimator = GridEstimator(
+            layout,
+            tracker=tracker,
+            max_delay=max_delay,
+            array_shape=array_shape,
+            stateful=stateful,
+            memory=memory,
+            oversampling=oversampling,
+            **options,
+        )
+
+    def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        links = list(y.shape[:3]) if y.shape else [None] * 3
+        shape = [*links, *self._layout.pilots.shape]
+        return backend.call_numpy(self, self._estimator, (y, no), (shape, shape))
+
+    def reset(self) -> None:
+        """Forget all slots, so that the next call starts new links."""
+        self._estimator.reset()
+
+    def predict(self, slots: int = 1) -> tuple[Tensor, Tensor]:
+        """`h_hat` and `err_var` for the slot that lies `slots` after the last call. Needs `stateful=True`."""
+        h_hat, err_var = self._estimator.predict(slots)
+        return backend.to_tensor(h_hat), backend.to_tensor(err_var)
+
+    @property
+    def paths(self) -> Paths:
+        """The last call's impulse response at the first antenna and stream, with delays in samples."""
+        if self._estimator.paths is None:
+            raise InputError("There are no paths before the estimator's first call.")
+        return self._estimator.paths
+
+    def delay_profile(self) -> tuple[Vector, Vector]:
+        """The delays of `paths` in seconds, and their mean powers."""
+        return self.paths.delays / self._layout.sample_rate, abs2(self.paths.gains).mean(axis=0)

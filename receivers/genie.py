@@ -1,0 +1,58 @@
+"""Estimators that are told the channel's true statistics."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from chanest.arrays import Array, Matrix, adjoint
+from chanest.receivers.layout import GridLayout
+from chanest.receivers.pilots import stream_pilots
+from chanest.trackers.doppler.learning import NOISE_FLOOR, observe
+from chanest.trackers.doppler.model import Statistics
+from chanest.trackers.doppler.spectrum import Spectrum
+
+
+class TrueStatistics(NamedTuple):
+    """Uncorrelated paths that fade alike.
+
+    Attributes:
+        paths: Each path's response on the used subcarriers, times its rms gain: [streams, K, paths].
+        spectrum: Their Doppler spectrum, in cycles per OFDM symbol.
+    """
+
+    paths: Array
+    spectrum: Spectrum
+
+    def frequency_covariance(self) -> Matrix:
+        """[K, K], averaged over the streams."""
+        return (self.paths @ adjoint(self.paths)).mean(axis=0)
+
+    def time_covariance(self, symbols: int) -> Matrix:
+        return self.spectrum.kernel(np.arange(symbols), np.arange(symbols))
+
+
+def wiener(layout: GridLayout, truth: TrueStatistics, y: Array, noise_var: float) -> tuple[Array, Array]:
+    """The 2-D Wiener filter of one slot, antenna by antenna.
+
+    Args:
+        y: [antennas, symbols, K].
+
+    Returns:
+        The responses and their error variances, [antennas, streams, symbols, K].
+    """
+    results = []
+    for stream, own in enumerate(truth.paths):
+        pilots = stream_pilots(layout, stream)
+        sensing, z = pilots.sensing([truth.paths[one] for one in pilots.streams]), pilots.measure(y)
+        if sensing.ndim == 2:
+            # Pilots outside the span of the paths hold noise alone.
+            span, sensing = np.linalg.qr(sensing)
+            z = z @ span.conj()
+        noise = max(noise_var, NOISE_FLOOR * float(np.abs(own).max()) ** 2)
+        statistics = Statistics(np.ones(sensing.shape[-1]), truth.spectrum, noise)
+        posterior = observe(z, sensing, pilots.times).posterior(statistics, np.arange(layout.num_symbols))
+        readout = np.pad(own, ((0, 0), (0, sensing.shape[-1] - own.shape[1])))
+        response = posterior.mean @ readout.T
+        results.append((response, np.broadcast_to(posterior.readout_var(readout), response.shape)))
+    responses, variances = zip(*results, strict=True)
+    return np.stack(responses, axis=1), np.stack(variances, axis=1)
