@@ -86,7 +86,7 @@ def diagnose(h: ArrayLike, subcarriers: ArrayLike, offsets: Offsets) -> Diagnosi
     before, after = (np.array([_correlation(x, lag) for lag in (1, 2)]) for x in (values, aligned))
     won = after - before
     abrupt = won[1] < 2.5 * won[0] and _correlation(aligned, 2) > 0.5
-    return Diagnosis(before[0], after[0], bool(abrupt and won[0] > 0.01 + 0.3 * (1 - after[0])))
+    return Diagnosis(float(before[0]), float(after[0]), bool(abrupt and won[0] > 0.01 + 0.3 * (1 - after[0])))
 
 
 def checked_response(h: ArrayLike, subcarriers: ArrayLike) -> tuple[Matrix, Vector]:

@@ -1,13 +1,21 @@
-"""Fill the missing entries of a frequency response, and find the delays at which its power lies."""
+"""Fill the missing entries of a frequency response."""
+
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
-from chanest.arrays import Matrix, Vector, abs2
-from chanest.dictionaries import delay_dictionary, resolvable_span
+from chanest.arrays import Matrix, Vector
 
-# The delay spectrum is sampled this often for each delay that the bandwidth resolves.
-_OVERSAMPLING = 4
-_MAX_STEPS = 256  # that the delay spectrum averages
+
+def steps_by_pattern(h: Matrix) -> Iterator[tuple[Vector, Vector]]:
+    """Each group of steps that have values on the same tones, and those tones. Empty steps are in none."""
+    groups = defaultdict(list)
+    for step, missing in enumerate(np.isnan(h)):
+        if not missing.all():
+            groups[missing.tobytes()].append(step)
+    for steps in groups.values():
+        yield np.array(steps), np.flatnonzero(~np.isnan(h[steps[0]]))
 
 
 def interpolate(h: Matrix, tones: Vector, wanted: Vector, *, cubic: bool = False) -> Matrix:
@@ -18,11 +26,8 @@ def interpolate(h: Matrix, tones: Vector, wanted: Vector, *, cubic: bool = False
     order = np.argsort(tones)
     h, tones = h[:, order], tones[order]
     result = np.full((len(h), len(wanted)), np.nan, complex)
-    patterns, pattern_of_step = np.unique(~np.isnan(h), axis=0, return_inverse=True)
-    for index, seen in enumerate(patterns):
-        if seen.any():
-            steps = pattern_of_step.ravel() == index
-            result[steps] = _across(h[steps][:, seen], tones[seen], wanted, cubic)
+    for steps, seen in steps_by_pattern(h):
+        result[steps] = _across(h[np.ix_(steps, seen)], tones[seen], wanted, cubic)
     filled = np.flatnonzero(~np.isnan(result[:, 0]))
     return result if len(filled) == len(h) else _across(result[filled].T, filled, np.arange(len(h)), False).T
 
@@ -38,58 +43,6 @@ def resample(h: Matrix, tones: Vector, wanted: Vector) -> Matrix:
     slope = np.angle(np.nansum(h[:, regular + 1] * h[:, regular].conj())) / gap
     level = interpolate(h * np.exp(-1j * slope * tones), tones, wanted, cubic=True)
     return level * np.exp(1j * slope * wanted)
-
-
-def delay_spectrum(h: Matrix, tones: Vector) -> tuple[Vector, Vector]:
-    """Delays in cycles per subcarrier over one period of the tones, centred on 0, and the power at each.
-
-    A Hann taper keeps a strong path's sidelobes from covering the weak ones.
-    """
-    seen = ~np.isnan(h).all(axis=0)
-    live = h[~np.isnan(h).all(axis=1)][:, seen]
-    h, tones = np.nan_to_num(live[:: -(-len(live) // _MAX_STEPS)]), tones[seen]
-    if len(tones) < 2:
-        return np.zeros(1), abs2(h).mean(axis=0)
-    gap = np.ptp(tones) / (len(tones) - 1)
-    span = min(resolvable_span(tones), 16 / gap)
-    count = int(np.ceil(_OVERSAMPLING * span * (np.ptp(tones) + gap)))
-    delays = (np.arange(count) - count // 2) * span / count
-    taper = np.sin(np.pi * (tones - tones.min() + gap) / (np.ptp(tones) + 2 * gap)) ** 2
-    blocks = np.array_split(delays, -(-count // 1024))
-    power = [abs2((h * taper) @ delay_dictionary(tones, block).conj()).mean(axis=0) for block in blocks]
-    return delays, np.concatenate(power) / taper.sum() ** 2
-
-
-def occupied_delays(h: Matrix, tones: Vector) -> tuple[float, float]:
-    """The stretch of delays outside of which the spectrum is at its floor, in cycles per subcarrier.
-
-    The tones cannot tell a delay from its alias, so the stretch is placed with its peak nearest to zero.
-    """
-    delays, power = delay_spectrum(h, tones)
-    step, peak = delays[1] - delays[0], int(np.argmax(power))
-    power = np.roll(power, -peak)
-    looks = min((~np.isnan(h).all(axis=1)).sum(), _MAX_STEPS)
-    floor = max(np.quantile(power, 0.25) * (1.2 + 30 / looks + 5 / np.sqrt(looks)), 1e-7 * power[0])
-    strong = np.r_[0, np.flatnonzero(power > floor), len(power)]
-    widest = int(np.argmax(np.diff(strong)))
-    last, first = strong[widest], strong[widest + 1]
-    margin = 2 * _OVERSAMPLING
-    if first - last <= 2 * margin or power[0] <= floor:
-        # All delays are needed. Cut their circle where it is weakest, in the half before the peak.
-        smooth = sum(np.roll(power, shift) for shift in range(-_OVERSAMPLING, _OVERSAMPLING + 1))
-        last = first = len(power) // 2 + int(np.argmin(np.asarray(smooth)[len(power) // 2 :]))
-    else:
-        last, first = last + margin, first - margin
-    return float(delays[peak] + (first - len(power)) * step), float(delays[peak] + last * step)
-
-
-def first_arrival(h: Matrix, tones: Vector) -> float:
-    """The earliest delay within 10 dB of the strongest, in cycles per subcarrier."""
-    delays, power = delay_spectrum(h, tones)
-    peak = int(np.argmax(power))
-    earlier = power[(peak - np.arange(len(power) // 4 + 1)) % len(power)]
-    back = np.flatnonzero(earlier >= power[peak] / 10).max()
-    return float(delays[peak] - back * np.ptp(delays[:2]))
 
 
 def _across(values: Matrix, known: Vector, wanted: Vector, cubic: bool) -> Matrix:

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from chanest import checks
 from chanest.alignment import Diagnosis, Offsets, checked_response, diagnose, fit_offsets
 from chanest.arrays import Matrix, Vector, abs2
+from chanest.delay_window import occupied_delays
 from chanest.dictionaries import angular_dictionary, check_array_shape, delay_dictionary
 from chanest.errors import InputError
 from chanest.estimate import Estimate
-from chanest.interpolation import occupied_delays
-from chanest.trackers.registry import DEFAULT_TRACKER, track
+from chanest.gaps import track_with_gaps
+from chanest.trackers.registry import DEFAULT_TRACKER
 
 
 @dataclass(frozen=True)
@@ -114,27 +115,6 @@ def estimate_array_response(
     if math.prod(axes) != values.shape[1]:
         raise InputError(f"array_shape {list(axes)} does not make the {values.shape[1]} antennas of h.")
     return _track(values, angular_dictionary(axes, oversampling), tracker, options)
-
-
-def track_with_gaps(tracker: str, y: Matrix, A: Matrix, **options: Any) -> Estimate:
-    """`chanest.track` for one sequence y [T, m] in which NaN marks the missing entries."""
-    missing = np.isnan(y)
-    if y.ndim != 2 or A.ndim not in (2, 3) or A.shape[:-1] not in (y.shape, y.shape[1:]):
-        raise InputError(
-            f"y must be [T, m] and A [m, N] or [T, m, N]; got {list(y.shape)} and {list(A.shape)}."
-        )
-    if missing.all():
-        raise InputError("Every entry is missing (NaN).")
-    received, rows = ~missing.all(axis=1), ~missing.all(axis=0)
-    y, A, missing = y[:, rows], A[..., rows, :], missing[:, rows]
-    if missing[received].any():
-        # Each step keeps the rows that it has, padded with rows of zeros to the length of the longest.
-        order = np.argsort(missing, axis=1, kind="stable")[:, : (~missing).sum(axis=1).max()]
-        checks.size("With scattered gaps, A", (*order.shape, A.shape[-1]))
-        steps = np.arange(len(y))[:, None]
-        A = np.broadcast_to(A, (*y.shape, A.shape[-1]))[steps, order] * ~missing[steps, order, None]
-        y = y[steps, order]
-    return track(tracker, np.nan_to_num(y), A, received=None if received.all() else received, **options)
 
 
 def _track(h: Matrix, dictionary: Matrix, tracker: str, options: dict[str, Any]) -> ResponseEstimate:

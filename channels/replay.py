@@ -12,8 +12,9 @@ from chanest import checks
 from chanest.alignment import diagnose, fit_offsets
 from chanest.arrays import Matrix, Vector, abs2
 from chanest.channels.recording import LAST_AXES, Recording
+from chanest.delay_window import first_arrival
 from chanest.errors import ChanestWarning, InputError
-from chanest.interpolation import first_arrival, resample
+from chanest.interpolation import resample
 from chanest.metrics import to_db
 
 # One ray-traced user for each kind of link. samples/CREDIT.md gives the source.

@@ -65,7 +65,7 @@ class PilotSettings(Table):
         if self.pattern == "file" and self.file is None:
             raise InputError('pilots.pattern = "file" needs pilots.file.')
         if self.count is not None and self.spacing is not None:
-            raise InputError("Give pilots.count or pilots.spacing, not both.")
+            raise InputError('Give pilots.count or pilots.spacing, not both; "none" unsets a key.')
         return self
 
     def build(

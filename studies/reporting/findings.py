@@ -90,7 +90,8 @@ def response_findings(
 
 def linear_findings(y: Array, estimates: Sequence[Estimate], time_step: float | None) -> Findings:
     """For the user's own y [..., T, m] and A."""
-    whole, sequences = stack(estimates, y.shape[:-2]), y.reshape(-1, *y.shape[-2:])
+    whole = stack(estimates, y.shape[:-2]) if y.ndim > 2 else estimates[0]
+    sequences = y.reshape(-1, *y.shape[-2:])
     power = np.mean([_shares(abs2(one.mean).mean(axis=0)) for one in estimates], axis=0)
     frequency, spectrum = _doppler_spectrum([one.mean for one in estimates])
     arrays = {name: getattr(whole, name) for name in ("mean", "var", "support", "received")}

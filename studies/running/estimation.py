@@ -1,7 +1,7 @@
 """From a user's file to estimates: the work of `chanest estimate`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -16,8 +16,9 @@ from chanest.channels.files.formats import is_table
 from chanest.channels.recording import Recording
 from chanest.dictionaries import PRECURSOR_SHARE
 from chanest.errors import ChanestWarning, InputError
+from chanest.gaps import track_with_gaps
 from chanest.holdout import choose_seen, holdout
-from chanest.response import ResponseEstimate, estimate_array_response, estimate_response, track_with_gaps
+from chanest.response import ResponseEstimate, estimate_array_response, estimate_response
 from chanest.studies.reporting.findings import Findings, linear_findings, response_findings
 from chanest.trackers.registry import DEFAULT_TRACKER, make_tracker
 
@@ -80,8 +81,9 @@ class Job:
         recording = load(
             self.file, self.variable, axes=self.axes, spacing=self.spacing, time_step=self.time_step
         )
-        if self.antennas and recording.kind is None:
-            recording = replace(recording, h=recording.traces, kind="array")
+        if recording.kind is None:
+            h = recording.h if recording.h.ndim > 2 else recording.traces[0]
+            recording = replace(recording, h=h, kind="array" if self.antennas else "frequency")
         say(f"{recording.name}: {recording.describe()}")
         if self.trace is not None:
             recording = recording.trace(self.trace)
@@ -98,17 +100,16 @@ class Job:
             self._refuse(_FOR_TONES, "an array response")
         else:
             self._refuse(["antennas"], "a frequency response")
-        shape, width = recording.h.shape, recording.traces.shape[-1]
         if self.fft_order:
             if recording.subcarriers is not None:
                 raise InputError(
-                    f"--fft-order does not apply: {recording.name} gives its subcarriers' indices."
+                    f"--fft-order does not apply: the subcarriers of {recording.name} are known."
                 )
-            recording = replace(recording, h=recording.traces, subcarriers=np.fft.ifftshift(recording.tones))
+            recording = replace(recording, subcarriers=np.fft.ifftshift(recording.tones))
         if self.ignore:
-            checks.integer("--ignore", self.ignore[-1], 0, width - 1)
-            h = np.where(np.isin(np.arange(width), self.ignore), np.nan, recording.traces)
-            recording = replace(recording, h=h.reshape(recording.h.shape if self.fft_order else shape))
+            stored = np.arange(len(recording.tones))
+            checks.integer("--ignore", self.ignore[-1], 0, stored[-1])
+            recording = replace(recording, h=np.where(np.isin(stored, self.ignore), np.nan, recording.h))
         _warn_of_junk(recording)
         return recording
 
@@ -154,10 +155,10 @@ class Job:
         estimates = [track_with_gaps(self.tracker, one, A, **self.options) for one in sequences]
         return linear_findings(y, estimates, self.time_step)
 
-    def _refuse(self, names: Any, what: str) -> None:
-        for name in names:
-            if getattr(self, name) not in (None, False, []):
-                raise InputError(f"--{name.replace('_', '-')} does not apply to {what}.")
+    def _refuse(self, names: Sequence[str], what: str) -> None:
+        unset = Job(file=self.file)
+        if given := [name for name in names if getattr(self, name) != getattr(unset, name)]:
+            raise InputError(f"--{given[0].replace('_', '-')} does not apply to {what}.")
 
 
 def _warn_of_junk(recording: Recording) -> None:

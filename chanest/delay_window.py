@@ -1,0 +1,94 @@
+"""Find the delays at which a recorded frequency response has power. They are in cycles per subcarrier."""
+
+import numpy as np
+
+from chanest.arrays import Matrix, Vector, abs2, adjoint
+from chanest.dictionaries import delay_dictionary, resolvable_span
+from chanest.interpolation import steps_by_pattern
+
+_OVERSAMPLING = 4  # points of the spectrum for each delay that the bandwidth resolves
+_MARGIN = 3 * _OVERSAMPLING  # points beyond the fitted stretch, which also explains paths just outside it
+_MAX_STEPS = 128  # that are averaged
+_WIDENINGS = 4
+_DYNAMIC_RANGE = 1e-7
+
+
+def delay_spectrum(h: Matrix, tones: Vector) -> tuple[Vector, Vector]:
+    """Delays over one period of the tones, centred on 0, and the power of h [T, K] at each.
+
+    NaN counts as zero. A Hann taper keeps a strong path's sidelobes from covering the weak ones.
+    """
+    h, tones = _excerpt(h, tones)
+    if len(tones) < 2:
+        return np.zeros(1), abs2(h).mean(axis=0)
+    gap = np.ptp(tones) / (len(tones) - 1)
+    span = resolvable_span(tones)
+    count = int(np.ceil(_OVERSAMPLING * span * (np.ptp(tones) + gap)))
+    delays = (np.arange(count) - count // 2) * span / count
+    taper = np.sin(np.pi * (tones - tones.min() + gap) / (np.ptp(tones) + 2 * gap)) ** 2
+    tapered, blocks = np.nan_to_num(h) * taper / taper.sum(), np.array_split(delays, -(-count // 1024))
+    return delays, np.concatenate([abs2(tapered @ delay_dictionary(tones, -b)).mean(axis=0) for b in blocks])
+
+
+def first_arrival(h: Matrix, tones: Vector) -> float:
+    """The earliest delay within 10 dB of the strongest."""
+    delays, power = delay_spectrum(h, tones)
+    peak = int(np.argmax(power))
+    earlier = power[(peak - np.arange(len(power) // 4 + 1)) % len(power)]
+    back = np.flatnonzero(earlier >= power[peak] / 10).max()
+    return float(delays[peak] - back * np.ptp(delays[:2]))
+
+
+def occupied_delays(h: Matrix, tones: Vector) -> tuple[float, float]:
+    """The stretch of delays outside of which nothing stands out from the noise.
+
+    Gaps between the tones spread a strong path over all delays, where it hides the weak ones. So what
+    the stretch explains is taken out, and the rest is searched again. The tones cannot tell a delay
+    from its alias, so the stretch is placed with its peak nearest to zero.
+    """
+    h, tones = _excerpt(h, tones)
+    delays, whole = delay_spectrum(h, tones)
+    step, peak, count = delays[1] - delays[0], int(np.argmax(whole)), len(whole)
+    # From here on, delays are counted around their circle from the peak.
+    power = whole = np.roll(whole, -peak)
+    clear_of_noise = 1.2 + 30 / len(h) + 5 / np.sqrt(len(h))
+    strong, last, first = np.array([0, count]), 0, count
+    for _ in range(_WIDENINGS):
+        floor = max(np.quantile(power[last:first], 0.25) * clear_of_noise, _DYNAMIC_RANGE * whole[0])
+        found = last + np.flatnonzero(power[last:first] > floor)
+        if not found.size and last:
+            start, end = delays[peak] + np.array([first - count - _MARGIN, last + _MARGIN]) * step
+            return float(start), float(end)
+        strong = np.union1d(strong, found)
+        widest = int(np.argmax(np.diff(strong)))
+        last, first = strong[widest] + 2, strong[widest + 1] - 2
+        inside = delays[peak] + np.arange(first - count, last + 1, 2) * step
+        if (
+            not found.size
+            or first - last < 2 * _MARGIN
+            or len(inside) > 1.5 * (~np.isnan(h)).sum(axis=1).mean()
+        ):
+            break
+        power = np.roll(delay_spectrum(_unexplained(h, tones, inside), tones)[1], -peak)
+    # All delays are needed. Their circle is cut where it is weakest, in the half before the peak.
+    smooth = np.sum([np.roll(whole, shift) for shift in range(-_OVERSAMPLING, _OVERSAMPLING + 1)], axis=0)
+    cut = count // 2 + int(np.argmin(smooth[count // 2 :]))
+    return float(delays[peak] + (cut - count) * step), float(delays[peak] + cut * step)
+
+
+def _excerpt(h: Matrix, tones: Vector) -> tuple[Matrix, Vector]:
+    """Steps with values, on the tones that have any. A stride could miss a turn of a staggered pattern."""
+    live = np.flatnonzero(~np.isnan(h).all(axis=1))
+    h = h[np.sort(np.random.default_rng(0).permutation(live)[:_MAX_STEPS])]
+    seen = ~np.isnan(h).all(axis=0)
+    return h[:, seen], tones[seen]
+
+
+def _unexplained(h: Matrix, tones: Vector, delays: Vector) -> Matrix:
+    """What is left of each step after a least-squares fit of paths at these delays."""
+    paths, rest = delay_dictionary(tones, delays), h.copy()
+    for steps, seen in steps_by_pattern(h):
+        rows, values = paths[seen], h[np.ix_(steps, seen)].T
+        gram = adjoint(rows) @ rows + 1e-6 * len(seen) * np.eye(len(delays))
+        rest[np.ix_(steps, seen)] = (values - rows @ np.linalg.solve(gram, adjoint(rows) @ values)).T
+    return rest
