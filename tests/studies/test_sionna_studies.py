@@ -1,0 +1,43 @@
+import sqlite3
+from contextlib import closing
+from itertools import product
+
+import numpy as np
+import pytest
+from rayleigh_link import closed_form_ber
+
+from chanest.backend import phy
+from chanest.receivers import register_estimator, registry
+from chanest.studies import load_study, run_study
+from chanest.studies.intervals import ratio_interval
+
+pytestmark = [pytest.mark.sionna, pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
+
+SMALL_GRID = {"fft_size": 32, "cyclic_prefix": 6, "symbols": 14, "modulation": "qpsk"}
+
+
+def test_intervals_cover_the_rayleigh_ber_of_the_ofdm_link():
+    """One fade for each trial, and one long run cut into independent repetitions."""
+    channel = {"model": "rayleigh", "rho": 1}
+    tables = {"link": SMALL_GRID | {"code": "none"}, "channel": channel, "pilots": {"count": 4}}
+    run_study({"receivers": ["perfect"], "snr_db": [10, 20, 30], "trials": 3000, **tables}, "out")
+    query = "SELECT numerator, denominator, 1 FROM counts WHERE metric = 'ber' AND snr_db = ? ORDER BY trial"
+    for snr_db, trials in product([10, 20, 30], [10, 30]):
+        with closing(sqlite3.connect("out/counts.sqlite")) as counts:
+            repetitions = np.reshape(counts.execute(query, [snr_db]).fetchall(), (-1, trials, 3))
+        intervals = [ratio_interval(u.T @ u, "errors") for u in repetitions]
+        assert np.mean([low <= closed_form_ber(snr_db) <= high for _, low, high in intervals]) >= 0.9
+
+
+def test_workers_and_resuming_give_the_same_counts_on_a_coded_link(counts, monkeypatch):
+    def registered(resource_grid):
+        return phy().ofdm.LSChannelEstimator(resource_grid, interpolation_type="nn")
+
+    monkeypatch.setattr(registry, "_registered", {})
+    register_estimator("my-ls", registered)
+    tables = {"link": SMALL_GRID | {"code": "ldpc"}, "channel": {"model": "tdl"}, "pilots": {"count": 8}}
+    document = {"receivers": ["km-sbl", "my-ls", "perfect"], "snr_db": [0, 8], "trials": 12, **tables}
+    fresh = run_study(document)
+    run_study(load_study(document, {"trials": 5}), "out")
+    assert "failure_rate" not in set(fresh.table["metric"])
+    assert counts(run_study(document, "out", workers=2)) == counts(fresh)
