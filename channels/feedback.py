@@ -145,7 +145,7 @@ def _uniform_quantiser(bits: int) -> tuple[float, float]:
 def _read_flags(path: str | Path) -> Array:
     from chanest.channels.files import read_table
 
-    sheet = read_table(path)
+    sheet = read_table(path, flags=True)
     received, lost = sheet.find(*_RECEIVED_NAMES), sheet.find(*_LOST_NAMES)
     named = lost if received is None else received
     if named is None and (sheet.names or min(sheet.width, len(sheet.rows)) > 1):

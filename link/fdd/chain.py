@@ -90,12 +90,12 @@ class FddLink(Link[Trial]):
         return outcome
 
     def notes(self) -> list[str]:
-        link, feedback = self.scenario.link, self.scenario.feedback
+        link = self.scenario.link
         return [
             *self._source.notes,
             f"{self._uplink.loss_model.loss_rate:.1%} of the reports are lost.",
             f"rmse is that of the channel that the precoder used, from slot {link.first_scored} on: it is "
-            f"predicted from reports at least {feedback.delay} slot(s) old. Metrics named smoothed use "
+            "predicted across the feedback delay. Metrics named smoothed use "
             "all the reports of a trial, later ones too, and no precoder could reach them.",
         ]
 

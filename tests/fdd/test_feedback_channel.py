@@ -69,6 +69,7 @@ def test_scrambling_lets_the_errors_of_a_static_channel_average_out():
     [
         b"1\n1\n0\n1\n0\n",
         b"1,1,0,1,0",
+        b"received\nTrue\nTRUE\nFalse\ntrue\nFALSE\n",
         b"slot,received\n0,1\n1,1\n2,0\n3,1\n4,0\n",
         "Drive 3\r\n\r\nSlot;Lost\r\n0;0,0\r\n1;0,0\r\n2;1,0\r\n3;0,0\r\n4;1,0\r\n".encode("utf-16"),
     ],
