@@ -15,14 +15,17 @@ from chanest.trackers.doppler.model import Observations, Statistics
 # With few looks at the channel, further passes fit the noise. More looks earn more passes.
 COLD_PASSES = 8
 MAX_COLD_PASSES = 30
-# Past slots join the present one's pilots as long as the pilot symbols number at most this.
-CHAIN_TIMES = FEW_TIMES
+# The spectrum and the noise are reviewed in each of this many first slots, and then this often.
+REVIEW_PERIOD = 4
+# A slot with more pilot symbols gains little from the one before it.
+MAX_CHAINED_TIMES = 64
 
 
 class SlotFit(NamedTuple):
     """What is needed to estimate the newest slot.
 
     Attributes:
+        sounding: The dictionary.
         pooled: Every remembered slot and antenna as a sequence of its own, for learning.
         recent: The pilots that the estimate rests on, one sequence for each antenna.
         pooled_statistics: With the spectrum that holds within a slot.
@@ -30,6 +33,7 @@ class SlotFit(NamedTuple):
         symbols: The newest slot's symbols on the time axis of `recent`.
     """
 
+    sounding: Sounding
     pooled: Observations
     recent: Observations
     pooled_statistics: Statistics
@@ -50,40 +54,57 @@ class SlotMemory:
 
     def update(self, y: Array, stated_noise: float) -> SlotFit:
         """Take in the pilots [antennas, o, m] of the next slot, which must not be all zero."""
-        sounding, last = self._sounding, self._last
+        sounding, last, times = self._sounding, self._last, self._sounding.pilots.times
         self._history.append(y)
         self._slots += 1
-        pilots = np.concatenate(self._history)
-        noise_var, learn_noise = starting_noise(pilots, stated_noise)
-        passes = min(COLD_PASSES + y[..., 0].size // 8, MAX_COLD_PASSES)
-        learner = Learner(learn_noise, self._atoms_per_cell, passes)
+        pilots, young = np.concatenate(self._history), self._slots <= REVIEW_PERIOD
         if last is None or not last.statistics.power.any():
-            pooled = observe(pilots, sounding.sensing, sounding.pilots.times)
+            pooled = observe(pilots, sounding.sensing, times)
             flat = abs2(pilots).mean() / abs2(sounding.sensing).sum(axis=-1).mean()
-            statistics = learner.from_cold(pooled, np.full(sounding.sensing.shape[-1], flat), noise_var)
-        else:
-            pooled, statistics = last.pooled.with_data(pilots, sounding.pilots.times), last.pooled_statistics
-            if not learn_noise:
-                statistics = statistics._replace(noise_var=noise_var)
-            statistics = learner.from_warm(pooled, statistics, young=self._slots <= 4)
-        self._last = self._chained(pooled, statistics, len(y))
+            noise_var = self._review_noise(pilots, stated_noise)
+            statistics = self._learner.from_cold(pooled, np.full(sounding.sensing.shape[-1], flat), noise_var)
+            self._last = self._chained(pooled, statistics, None)
+            return self._last
+        pooled, statistics = last.pooled.with_data(pilots, times), last.pooled_statistics
+        review = young or self._slots % REVIEW_PERIOD == 0
+        if review or stated_noise != self._stated_noise:
+            noise_var = self._review_noise(pilots, stated_noise)
+            statistics = statistics if self._learner.learn_noise else statistics._replace(noise_var=noise_var)
+        if review:
+            statistics = statistics._replace(spectrum=learn_spectrum(pooled, statistics))
+        statistics = self._learner.settle(pooled, statistics, 3 if young else 1)
+        self._last = self._chained(pooled, statistics, None if review else last)
         return self._last
 
-    def _chained(self, pooled: Observations, statistics: Statistics, antennas: int) -> SlotFit:
-        """Join the newest slots in time, unless they are likelier apart, as independent draws are."""
-        times, length = self._sounding.pilots.times, self._sounding.layout.num_symbols
-        slots = min(max(CHAIN_TIMES // len(times), 2), len(self._history))
+    def _review_noise(self, pilots: Array, stated_noise: float) -> float:
+        noise_var, learn_noise = starting_noise(pilots, stated_noise)
+        passes = min(COLD_PASSES + pilots[..., 0].size // 8, MAX_COLD_PASSES)
+        self._learner, self._stated_noise = Learner(learn_noise, self._atoms_per_cell, passes), stated_noise
+        return noise_var
+
+    def _chained(self, pooled: Observations, statistics: Statistics, last: SlotFit | None) -> SlotFit:
+        """Join the newest slots in time, unless they are likelier apart, as independent draws are.
+
+        With `last`, its verdict and its spectrum stand.
+        """
+        times, length = pooled.times, self._sounding.layout.num_symbols
+        antennas, slots = len(self._history[-1]), min(max(FEW_TIMES // len(times), 2), len(self._history))
         alone = pooled.with_data(pooled.y[-antennas:], times)
-        fit = SlotFit(pooled, alone, statistics, statistics, np.arange(length))
-        if slots == 1 or len(times) > 64:
-            return fit
-        chains = len(self._history) // slots
+        apart = SlotFit(self._sounding, pooled, alone, statistics, statistics, np.arange(length))
+        if slots == 1 or len(times) > MAX_CHAINED_TIMES or (last and not last.symbols[0]):
+            return apart
+        chains = 1 if last else len(self._history) // slots
         used = pooled.y[-chains * slots * antennas :]
         y = used.reshape(chains, slots, antennas, *used.shape[1:]).swapaxes(1, 2)
         chain_times = (length * np.arange(slots)[:, None] + times).ravel()
         chained = pooled.with_data(y.reshape(chains * antennas, len(chain_times), -1), chain_times)
-        joined = statistics._replace(spectrum=learn_spectrum(chained, statistics, free=False))
-        if chained.log_likelihood(joined) < pooled.with_data(used, times).log_likelihood(statistics):
-            return fit
+        spectrum = last.statistics.spectrum if last else learn_spectrum(chained, statistics, free=False)
+        joined = statistics._replace(spectrum=spectrum)
+        if not last and chained.log_likelihood(joined) < pooled.with_data(used, times).log_likelihood(
+            statistics
+        ):
+            return apart
         recent = chained.with_data(chained.y[-antennas:], chain_times)
-        return SlotFit(pooled, recent, statistics, joined, fit.symbols + (slots - 1) * length)
+        return SlotFit(
+            self._sounding, pooled, recent, statistics, joined, apart.symbols + (slots - 1) * length
+        )

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from chanest.arrays import TINY, Vector, abs2
+from chanest.arrays import TINY, Vector
 from chanest.trackers.doppler.model import Observations, Statistics
 from chanest.trackers.doppler.spectrum import Spectrum
 
@@ -22,6 +22,9 @@ SLOWEST_TURN = 3e-4
 FASTEST_TURN = 0.61
 # A receiver whose mean Doppler shift is f moves fast enough for scatter out to about this many f.
 SCATTER_BEYOND_SHIFT = 1.7
+# Too wide a spectrum bends the estimate between pilot symbols, which costs more than too narrow a
+# one. So the prior leans towards slow fading, and the posterior is raised to a power to cut its tail.
+PRIOR_SLOPE, SHARPNESS = 0.25, 5.0
 MIXTURE_PASSES = 12
 MAX_LINES = 256
 
@@ -61,29 +64,22 @@ def _peak_shift(observations: Observations, power: Vector) -> float:
 
 
 def _averaged_shapes(observations: Observations, statistics: Statistics, shift: float) -> Spectrum:
-    """Jakes spectra about zero, and a path at `shift` with scatter around it, in equal prior shares."""
+    """Jakes spectra about zero, and a path at `shift` with scatter around it."""
     low, high = _spread_range(observations.times)
     spreads = np.geomspace(low, high, int(SPREADS_PER_DECADE * np.log10(high / low)))
     lags = np.arange(np.ptp(observations.times) + 1)
-    centred = observations.deviance(statistics, Spectrum.of(spread=spreads).shapes(lags), 0.0)
-    if not shift:
-        return Spectrum.of(spread=spreads).weighted(np.exp(centred.min() - centred))
     # The same second moments, from scatter no narrower than the shift implies but weaker than the path.
     scatter = np.maximum(spreads, SCATTER_BEYOND_SHIFT * abs(shift))
     share = (spreads / scatter) ** 2
-    shapes = 1 - share[:, None] * (1 - Spectrum.of(spread=scatter).shapes(lags))
+    around_path = 1 - share[:, None] * (1 - Spectrum.of(spread=scatter).shapes(lags))
+    centred = observations.deviance(statistics, Spectrum.of(spread=spreads).shapes(lags), 0.0)
     # The shift was fitted, so it pays for the range that it was chosen from.
-    sharpness = np.sqrt(_paths_seen(observations, statistics)) * abs(shift) / spreads
-    moved = observations.deviance(statistics, shapes, shift) + np.log(2 + np.minimum(sharpness, 10))
-    best = min(centred.min(), moved.min())
-    still, moving = np.exp(best - centred), np.exp(best - moved)
+    fitting = np.log(3 + 2 * np.minimum(2 * abs(shift) / spreads, 8))
+    cost = np.array([centred, observations.deviance(statistics, around_path, shift) + fitting])
+    cost += PRIOR_SLOPE * np.log(spreads)
+    still, moving = np.exp(SHARPNESS * (cost.min() - cost))
     spectra = [Spectrum.of(still, 0.0, spreads), Spectrum.of(moving * share, shift, scatter)]
     return Spectrum.mix([*spectra, Spectrum.of(moving @ (1 - share), shift)], [1, 1, 1])
-
-
-def _paths_seen(observations: Observations, statistics: Statistics) -> float:
-    energy = abs2(observations.matched(statistics.power)).sum(axis=1)
-    return float(energy.sum() ** 2 / ((energy**2).sum() + TINY))
 
 
 def _best_shape(observations: Observations, statistics: Statistics, shift: float) -> Spectrum:

@@ -4,16 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chanest.arrays import Array, Vector, abs2
+from chanest.arrays import TINY, Array, Vector, abs2
 from chanest.trackers.doppler.doppler_search import learn_spectrum
 from chanest.trackers.doppler.model import Observations, Slopes, Statistics
-from chanest.trackers.doppler.powers import revived_power, stands_out, update_power
+from chanest.trackers.doppler.powers import MAX_HASTE, revived_power, stands_out, update_power
 from chanest.trackers.doppler.scattered import ScatteredObservations
 from chanest.trackers.doppler.separable import SeparableObservations
 from chanest.trackers.doppler.spectrum import Spectrum
 
 # Eigenvalues of the kernels are exact to about 1e-14, so less noise than this cannot be told from none.
 NOISE_FLOOR = 1e-10
+# A coefficient whose data exceed the model by this many standard deviations is a new path.
+NEWCOMER_SIGMAS = 10
+NEWCOMER_PASSES = 3
 
 
 def observe(y: Array, sensing: Array, times: Vector) -> SeparableObservations | ScatteredObservations:
@@ -42,43 +45,40 @@ class Learner:
         broad = Spectrum.of(decay=1 / np.diff(observations.times, append=np.inf).min())
         statistics = Statistics(flat_power, broad, noise_var)
         for _ in range(2):
-            statistics = self._moved(statistics, observations.slopes(statistics), observations)
+            statistics = self._moved(observations, statistics, observations.slopes(statistics), MAX_HASTE)
         statistics = statistics._replace(spectrum=learn_spectrum(observations, statistics, free=False))
         statistics = self.settle(observations, statistics, self.passes - 4)
         statistics = statistics._replace(spectrum=learn_spectrum(observations, statistics))
         return self.settle(observations, statistics, 2)
 
-    def from_warm(self, observations: Observations, statistics: Statistics, *, young: bool) -> Statistics:
-        """Follow a small change of the data. `young` statistics rest on little, and get more passes."""
-        statistics = statistics._replace(spectrum=learn_spectrum(observations, statistics))
-        statistics, born = self.step(observations, statistics, observations.slopes(statistics))
-        return self.settle(observations, statistics, 4) if born or young else statistics
-
     def settle(self, observations: Observations, statistics: Statistics, passes: int) -> Statistics:
-        """Move the powers and the noise for a fixed spectrum."""
-        previous = -np.inf
-        for _ in range(passes):
+        """Move the powers and the noise for a fixed spectrum. A strong newcomer earns further passes."""
+        previous, haste = -np.inf, MAX_HASTE
+        for done in range(1, passes + NEWCOMER_PASSES + 1):
             slopes = observations.slopes(statistics)
-            statistics, born = self.step(observations, statistics, slopes)
-            if abs(slopes.evidence.log_likelihood - previous) < self.tolerance and not born:
+            gained, previous = slopes.evidence.log_likelihood - previous, slopes.evidence.log_likelihood
+            if gained < -10 * self.tolerance:
+                haste = max(haste / 2, 0.75)
+            statistics, born = self._step(observations, statistics, slopes, haste)
+            passes = max(passes, done + NEWCOMER_PASSES) if born else passes
+            if done >= passes or (abs(gained) < self.tolerance and not born):
                 break
-            previous = slopes.evidence.log_likelihood
         return statistics
 
-    def step(
-        self, observations: Observations, statistics: Statistics, slopes: Slopes
+    def _step(
+        self, observations: Observations, statistics: Statistics, slopes: Slopes, haste: float
     ) -> tuple[Statistics, bool]:
         """One pass that also drops and revives coefficients. The flag tells of a strong newcomer."""
-        moved = self._moved(statistics, slopes, observations)
-        surprise = slopes.evidence.observed / (slopes.evidence.expected + 1e-300)
-        newcomer = (surprise - 1) * np.sqrt(slopes.looks) > 8
-        revive = newcomer | (statistics.power == 0)
-        power = np.where(
-            revive, np.maximum(moved.power, revived_power(slopes, self.atoms_per_cell)), moved.power
-        )
-        return moved._replace(power=power * stands_out(slopes, self.atoms_per_cell)), bool(newcomer.any())
+        moved = self._moved(observations, statistics, slopes, haste)
+        surprise = slopes.evidence.observed / (slopes.evidence.expected + TINY)
+        newcomer = (surprise - 1) * np.sqrt(slopes.looks) > NEWCOMER_SIGMAS
+        kept = stands_out(moved.power, slopes, self.atoms_per_cell)
+        revived = revived_power(slopes, self.atoms_per_cell) * (newcomer | (statistics.power == 0))
+        return moved._replace(power=np.maximum(moved.power, revived) * kept), bool(newcomer.any())
 
-    def _moved(self, statistics: Statistics, slopes: Slopes, observations: Observations) -> Statistics:
+    def _moved(
+        self, observations: Observations, statistics: Statistics, slopes: Slopes, haste: float
+    ) -> Statistics:
         noise_var = statistics.noise_var
         if self.learn_noise:
             evidence = slopes.evidence
@@ -87,4 +87,4 @@ class Learner:
             fitted = 0.5 * np.minimum(statistics.power * evidence.expected, 1.0).sum()
             noise_var *= noise_var * evidence.noise_observed / max(spare - fitted, spare / 2)
             noise_var = max(noise_var, NOISE_FLOOR * float(abs2(observations.y).mean()))
-        return Statistics(update_power(statistics.power, slopes), statistics.spectrum, noise_var)
+        return Statistics(update_power(statistics.power, slopes, haste), statistics.spectrum, noise_var)

@@ -18,18 +18,18 @@ class Statistics(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The evidence, with `expected` split by its cause.
+    """The evidence, and the noise's part in it.
 
     Attributes:
         evidence: The log-likelihood and its slopes.
         from_noise: What `observed` would be on average if the data held noise alone, [N].
-        from_signal: The rest of `expected`, [N].
+        sensitivity: What `expected` would be if no coefficient had power, [N].
         looks: How many independent complex samples of the noise `observed` averages.
     """
 
     evidence: Evidence
     from_noise: Vector
-    from_signal: Vector
+    sensitivity: Vector
     looks: float
 
 

@@ -6,41 +6,47 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from chanest.arrays import TINY, Array, Vector
 from chanest.trackers.doppler.model import Slopes
 
+MAX_HASTE = 3.0
 # Stretches of delay, in resolution cells, over which weak paths may add up to a significant cluster.
 CLUSTER_WIDTHS = (4, 16)
 
 
-def update_power(power: Vector, slopes: Slopes) -> Vector:
-    """Scale each power so that the signal explains what the noise does not.
+def update_power(power: Vector, slopes: Slopes, haste: float) -> Vector:
+    """The fixed-point rule, power * observed / expected, with longer steps where that one crawls.
 
-    The stationary points are those of the likelihood. The fixed-point rule observed / expected
-    crawls where a coefficient is weak; leaving the noise out of both sides gets there at once.
+    Near a maximum the ratio closes only the share `from_signal / expected` of the way there, so
+    it is raised to the inverse of that share, up to the exponent `haste`.
     """
-    observed, expected = slopes.evidence.observed, slopes.evidence.expected
-    ratio = (observed - slopes.from_noise) / (slopes.from_signal + TINY)
-    # A power may fall fast but not to zero, from which no product brings it back.
-    return power * np.maximum(ratio, 0.3 * np.minimum(observed / (expected + TINY), 1.0) ** 3)
+    observed, expected = slopes.evidence.observed, slopes.evidence.expected + TINY
+    ratio = observed / expected
+    exponent = np.minimum(expected / np.maximum(expected - slopes.from_noise, expected / MAX_HASTE), haste)
+    return power * np.minimum(np.clip(ratio, 1e-30, 1e30) ** exponent, np.maximum(ratio, 1.0) * haste)
 
 
-def stands_out(slopes: Slopes, atoms_per_cell: float | None) -> Array:
+def stands_out(power: Vector, slopes: Slopes, atoms_per_cell: float | None) -> Array:
     """The coefficients that noise alone would hardly explain, [N] bool.
 
     Args:
-        slopes: Of the current fit.
+        power: After the update.
+        slopes: Before it.
         atoms_per_cell: For a dictionary whose columns lie in order on a line, how many share one
             resolution cell. Neighbours then vouch for each other. None for any other dictionary.
     """
-    excess, looks = slopes.evidence.observed / (slopes.from_noise + TINY), slopes.looks
+    looks, width = slopes.looks, int(atoms_per_cell or 1) | 1
+    # The data alone overlook a strong path that its neighbouring columns could stand in for.
+    modelled = 1 + width * uniform_filter1d(power, width, mode="constant") * slopes.sensitivity / looks
+    excess = slopes.evidence.observed / (slopes.from_noise + TINY)
     if atoms_per_cell is None:
-        return _log_likelihood_gain(excess, looks) > 1.0
+        return log_likelihood_gain(np.maximum(excess, modelled), looks) > 1.0
     cells = max(len(excess) / atoms_per_cell, 1.0)
-    kept = _log_likelihood_gain(excess, looks) > np.log(cells) + 2
+    excess = np.maximum(excess, modelled * (log_likelihood_gain(modelled, looks) > np.log(cells) + 2))
+    kept = log_likelihood_gain(excess, looks) > np.log(cells) + 2
     # Capped, so that one strong path does not vouch for a whole stretch.
     capped = np.minimum(excess, 1 + 8 / np.sqrt(looks))
-    for width in CLUSTER_WIDTHS:
-        local = uniform_filter1d(capped, int(width * atoms_per_cell) | 1)
-        kept |= _log_likelihood_gain(local, looks * width) > np.log(max(cells / width, 1.0)) + 2
-    return maximum_filter1d(kept, int(atoms_per_cell) | 1)
+    for cluster in CLUSTER_WIDTHS:
+        local = uniform_filter1d(capped, int(cluster * atoms_per_cell) | 1)
+        kept |= log_likelihood_gain(local, looks * cluster) > np.log(max(cells / cluster, 1.0)) + 2
+    return maximum_filter1d(kept, width)
 
 
 def revived_power(slopes: Slopes, atoms_per_cell: float | None) -> Vector:
@@ -49,7 +55,7 @@ def revived_power(slopes: Slopes, atoms_per_cell: float | None) -> Vector:
     return np.maximum(observed / expected - 1, 0.0) * slopes.looks / expected / (atoms_per_cell or 1.0)
 
 
-def _log_likelihood_gain(excess: Vector, looks: float) -> Vector:
+def log_likelihood_gain(excess: Vector, looks: float | Vector) -> Vector:
     """Of allowing for a signal where `looks` samples average `excess` times the noise."""
     above = np.maximum(excess, 1.0)
     return looks * (above - 1 - np.log(above))

@@ -77,7 +77,8 @@ class ScatteredObservations:
             looks += count_looks(np.linalg.eigvalsh(statistics.spectrum.kernel(steps, steps)), self.y)
         expected, from_noise = len(self.y) * expected, len(self.y) * from_noise
         evidence = Evidence(-deviance, np.maximum(observed, 0.0), expected, noise_observed, noise_expected)
-        return Slopes(evidence, from_noise, np.maximum(expected - from_noise, 0.0), looks)
+        sensitivity = len(self.y) * abs2(self.sensing).sum(axis=(0, 1)) / statistics.noise_var
+        return Slopes(evidence, from_noise, sensitivity, looks)
 
     def lag_slopes(self, statistics: Statistics) -> tuple[float, Vector, Vector]:
         observed, expected = np.zeros((2, np.ptp(self.times) + 1), complex)

@@ -4,7 +4,7 @@ from copy import copy
 
 import numpy as np
 
-from chanest.arrays import Array, Matrix, Vector, abs2, adjoint
+from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint
 from chanest.inference.modal import Modes, TimeBasis, modal_basis, modal_posterior
 from chanest.inference.model import Evidence, Posterior
 from chanest.trackers.doppler.model import Slopes, Statistics, count_looks
@@ -42,15 +42,15 @@ class SeparableObservations:
             scores = np.linalg.qr(scores, mode="r")
         squared, leverage = precision**2, abs2(modes.sensing)
         from_noise = sequences * (statistics.noise_var * weight @ squared) @ leverage
-        from_signal = sequences * (modes.gain * (weight**2 @ squared)) @ leverage
+        sensitivity = sequences * len(weight) * leverage.sum(axis=0) / statistics.noise_var
         evidence = Evidence(
             log_likelihood=_log_likelihood(solved, variance),
             observed=abs2(scores.conj() @ modes.sensing).sum(axis=0),
-            expected=from_noise + from_signal,
+            expected=sequences * (weight @ precision) @ leverage,
             noise_observed=energy.sum(),
             noise_expected=sequences * precision.sum(),
         )
-        return Slopes(evidence, from_noise, from_signal, count_looks(weight, self.y))
+        return Slopes(evidence, from_noise, sensitivity, count_looks(weight, self.y))
 
     def lag_slopes(self, statistics: Statistics) -> tuple[float, Vector, Vector]:
         modes, _, vectors, solved, variance = self._solve(statistics)
@@ -68,13 +68,19 @@ class SeparableObservations:
         if shift:
             z = z * np.exp(-2j * np.pi * shift * self.times)[:, None]
         weight, vectors = np.linalg.eigh(at_lags(autocorrelations, np.subtract.outer(self.times, self.times)))
-        variance = np.maximum(weight, 0.0)[..., None] * modes.gain[heard] + statistics.noise_var
+        gain = np.maximum(abs2(z).mean(axis=(0, 1)) - statistics.noise_var, 0.0)
+        variance = np.maximum(weight, 0.0)[..., None] * gain + statistics.noise_var
         # The eigenvectors are real, so only the real part of each mode's scatter over time counts.
         parts = np.concatenate([z.real, z.imag]).T
         if parts.shape[-1] > parts.shape[-2]:
             parts = adjoint(np.linalg.qr(adjoint(parts), mode="r"))
         energy = abs2(np.tensordot(vectors, parts, axes=(1, 1))).sum(axis=-1)
-        return (len(self.y) * np.log(variance) + energy / variance).sum(axis=(1, 2))
+        samples = self.y[..., 0].size
+        # Each candidate may rescale each mode: a gain fitted under another spectrum would favour that one.
+        by_mode = len(self.y) * np.log(variance).sum(axis=1) + samples * np.log(
+            (energy / variance).sum(axis=1) + TINY
+        )
+        return by_mode @ _say(gain, samples)
 
     def matched(self, power: Vector) -> Array:
         modes = self.modes(power)
@@ -103,3 +109,12 @@ class SeparableObservations:
 
 def _log_likelihood(solved: Array, variance: Matrix) -> float:
     return -float(len(solved) * np.log(variance).sum() + (variance * abs2(solved)).sum())
+
+
+def _say(gain: Vector, samples: int) -> Vector:
+    """How much each mode counts towards the spectrum, at most 1.
+
+    Weak paths may move faster than the strong ones on which the error depends. While samples
+    are too few for a spectrum that serves both, the strong ones count for more.
+    """
+    return np.minimum(gain * (gain.sum() / (gain @ gain + TINY)) * (samples / 2) ** 2, 1.0) ** 0.3

@@ -1,0 +1,62 @@
+"""What the learnt statistics say about the estimate beyond its posterior variance."""
+
+import warnings
+
+import numpy as np
+
+from chanest.arrays import Vector, abs2
+from chanest.errors import AliasingWarning
+from chanest.receivers.sounding import Sounding
+from chanest.trackers.doppler.model import Statistics
+
+# Finding the paths fits noise too: this many samples for each resolved delay, and for the search itself.
+COST_PER_DELAY, COST_OF_SEARCH = 0.45, 1.5
+
+# Power this late in the pilots' span, or this far before zero, has probably wrapped around.
+LATE_SHARE, EARLY_CELLS = 0.7, 2.5
+SUSPECT_POWER, SUSPECT_SNR = 5e-4, 12.0
+# Pilots sample a Jakes process without aliasing below 0.5 turns between them; learnt spreads scatter about that.
+SUSPECT_TURN = 0.42
+
+
+def learning_error(sounding: Sounding, statistics: Statistics, sequences: int) -> float:
+    """The error variance that comes of learning the powers from the same `sequences` slots and antennas."""
+    snr = _snr(sounding, statistics)
+    resolved = 0.0
+    if (active := np.flatnonzero(snr)).size:
+        delays = sounding.delays[active]
+        in_cell = (np.abs(np.subtract.outer(delays, delays)) < sounding.cell / 2) @ snr[active]
+        resolved = (snr[active] / (1 + in_cell)).sum()
+    samples = COST_PER_DELAY * resolved + COST_OF_SEARCH
+    return float(samples * statistics.noise_var / (sequences * abs2(sounding.pilots.values[0]).sum()))
+
+
+def warn_of_aliasing(sounding: Sounding, statistics: Statistics, sequences: int) -> None:
+    """Aliases look like real paths, so this sees them only where they land in unlikely places."""
+    snr, delays = _snr(sounding, statistics), sounding.delays
+    suspect = snr[(delays > LATE_SHARE * sounding.span) | (delays < -EARLY_CELLS * sounding.cell)].sum()
+    if suspect > max(SUSPECT_POWER * snr.sum(), SUSPECT_SNR / np.sqrt(sequences)):
+        warnings.warn(
+            f"Paths fill the {sounding.span / sounding.layout.sample_rate * 1e6:.3g} us of delay that the pilots "
+            "resolve, so later ones probably alias. Use pilots on more subcarriers.",
+            AliasingWarning,
+            stacklevel=2,
+        )
+    gaps = np.diff(sounding.pilots.times)
+    if (
+        gaps.size
+        and gaps.max() > 1
+        and snr.sum() > 10 * SUSPECT_SNR
+        and statistics.spectrum.width() * gaps.max() > SUSPECT_TURN
+    ):
+        warnings.warn(
+            f"The channel fades too fast for pilots {gaps.max()} symbols apart, so its Doppler shifts "
+            "probably alias. Use pilots on more symbols.",
+            AliasingWarning,
+            stacklevel=2,
+        )
+
+
+def _snr(sounding: Sounding, statistics: Statistics) -> Vector:
+    """Of each delay, over all pilots of one slot and antenna."""
+    return statistics.power * abs2(sounding.pilots.values[0]).sum() / statistics.noise_var
