@@ -53,7 +53,7 @@ def _row(key: Key) -> str:
     takes = [f"`{to_toml(choice)}`" for choice in key.choices]
     takes += ["list" if get_origin(t) in (list, tuple) else _TYPES.get(t, "") for t in key.types]
     bounds = [
-        f"{sign} {getattr(limit, name):.10g}"
+        f"{sign} {getattr(limit, name):,}"
         for limit in key.field.metadata
         for name, sign in _BOUNDS.items()
         if getattr(limit, name, None) is not None

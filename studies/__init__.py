@@ -5,9 +5,8 @@ results = run_study(study, "results/pedb", workers=2)
 results.table, results.figures["ber"]
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-from chanest.plugins import import_object
 
 if TYPE_CHECKING:
     from chanest.studies.loading.document import preset_names
@@ -32,7 +31,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_object(f"{__name__}.{_HOMES[name]}:{name}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

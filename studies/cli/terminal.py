@@ -1,5 +1,6 @@
 """The closing tables of a run."""
 
+import math
 import re
 import sys
 from itertools import islice
@@ -9,6 +10,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from chanest.studies.metrics import metric
 from chanest.studies.reporting.results import Results
 from chanest.studies.reporting.sheets import Sheet, headline_metrics, metric_sheets, trials_text
 from chanest.studies.storage.folder import REPORT
@@ -25,6 +27,9 @@ def print_results(results: Results, folder: Path) -> None:
             _print_sheet(console, sheet)
         if len(sheets) > MAX_SHEETS:
             print("\n(The other sweep points are in results.csv.)")
+        zeros = results.table[(results.table["metric"] == name) & (results.table["value"] == 0)]
+        if metric(name).kind == "errors" and not zeros.empty:
+            print(f"0: no errors seen, which only bounds the rate below {zeros['ci_high'].max():.2g} (95%).")
     print()
     for text in results.notes:
         print(f"Note: {_printable(text)}")
@@ -36,13 +41,15 @@ def print_results(results: Results, folder: Path) -> None:
 def _print_sheet(console: Console, sheet: Sheet) -> None:
     """A sheet that is wider than the terminal is printed in parts, so that no number is cut short."""
     labels = [_printable(label) for label, _ in sheet.rows]
-    widest = max(
-        len(text) for text in [*sheet.columns, *(e.text for _, entries in sheet.rows for e in entries)]
-    )
-    step = max(1, (console.width - min(max(8, *map(len, labels)), console.width // 2)) // (widest + 3))
+    widest = max(len(text) for text in [*sheet.columns, *(e.text for _, row in sheet.rows for e in row)])
+    room = console.width - min(max(8, *map(len, labels)), console.width // 2)
+    parts = math.ceil(len(sheet.columns) / max(1, room // (widest + 2)))
+    step = math.ceil(len(sheet.columns) / parts)
     console.print(f"\n{_printable(sheet.title)}", style="bold")
     for start in range(0, len(sheet.columns), step):
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="")
+        table = Table(
+            box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), pad_edge=False, header_style=""
+        )
         table.add_column("receiver", overflow="fold")
         for column in sheet.columns[start : start + step]:
             table.add_column(_printable(column), justify="right", no_wrap=True)

@@ -47,6 +47,10 @@ class Draft:
 
     def assign(self, key: str, value: Any, folder: Path) -> None:
         """Fix a key, or sweep it if it stands under `sweep` or is given more values than it takes."""
+        if key.lower() == "sweep":
+            raise InputError(
+                'sweep must be a table of keys and lists, as in [sweep] "pilots.count" = [10, 20].'
+            )
         swept = key.lower().startswith("sweep.")
         key = key[len("sweep.") :] if swept else key
         if swept and not isinstance(value, list):

@@ -65,6 +65,7 @@ def _explain(problems: list[Any], keys: list[Key], flat: Flat) -> str:
         message.replace("Input should", "must").replace("a valid ", "a ").replace("a integer", "an integer")
     )
     wanted = wanted.partition(", ")[0].replace("List should", "must").replace("Tuple should", "must")
+    wanted = wanted if wanted.startswith("must") else f"is not valid ({wanted.lower()})"
     return f"{name} {wanted.removesuffix(' after validation')}, got {to_toml(value)[:80]}."
 
 

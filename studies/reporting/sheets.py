@@ -8,7 +8,7 @@ import pandas as pd
 
 from chanest.studies.metrics import in_order, metric
 from chanest.studies.reporting.results import Results
-from chanest.studies.reporting.tables import estimate_text, groups, number_text, place_text, value_text
+from chanest.studies.reporting.tables import groups, number_text, place_text, value_text
 from chanest.studies.running.stopping import BER_METRICS
 
 ABSENT = "\N{EN DASH}"
@@ -36,6 +36,8 @@ def headline_metrics(results: Results) -> list[str]:
     if chosen := [name for name in results.report.metrics if name in names]:
         return chosen
     kinds = [BER_METRICS, ("rmse", "tnrmse"), ("spectral_efficiency",)]
+    if (results.table.loc[results.table["metric"] == "ber", "value"] == 0).any():
+        kinds.insert(1, ("ber_uncoded",))  # it still tells receivers apart where the code leaves no errors
     return [name for kind in kinds for name in [name for name in kind if name in names][:1]] or names[:3]
 
 
@@ -135,13 +137,13 @@ def _estimate(name: str, row: Any) -> Entry:
         if math.isinf(row.ci_high)
         else f"{number_text(name, row.ci_low)} to {number_text(name, row.ci_high)}"
     )
-    return Entry(estimate_text(name, row.value, row.ci_high), f"{limits}\n{row.trials:,} trials")
+    return Entry(number_text(name, row.value), f"{limits}\n{row.trials:,} trials")
 
 
 def _difference(row: Any, higher_is_better: bool) -> Entry:
     if row is None:
         return Entry(ABSENT)
-    form = "+.2f" if row.unit == "dB" or abs(row.difference) >= 0.1 else "+.1e"
+    form = "+.2f" if row.unit == "dB" else "+.2g"
     side = 1 if row.ci_low > 0 else -1 if row.ci_high < 0 else 0
     verdict = "" if not side else "better" if (side > 0) == higher_is_better else "worse"
     limits = "no interval" if math.isinf(row.ci_high) else f"{row.ci_low:{form}} to {row.ci_high:{form}}"

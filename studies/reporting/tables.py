@@ -71,7 +71,7 @@ def number_text(name: str, value: float) -> str:
     if metric(name).scale == "db":
         return f"{to_db(value):.1f}" if value > 0 else "exact"
     if metric(name).kind == "errors":
-        return f"{value:.2e}" if value else "0"
+        return f"{value:.2e}".replace("e-0", "e-") if value else "0"
     return (
         f"{value:.3f}"
         if metric(name).kind == "share"
@@ -79,11 +79,6 @@ def number_text(name: str, value: float) -> str:
         if abs(value) < 1000
         else f"{value:.0f}"
     )
-
-
-def estimate_text(name: str, value: float, high: float) -> str:
-    """The value, or the upper bound where no error was seen."""
-    return f"<{high:.1e}" if metric(name).kind == "errors" and value == 0 else number_text(name, value)
 
 
 def required_snr(table: pd.DataFrame, swept: list[str], target: float, perfect: str | None) -> pd.DataFrame:

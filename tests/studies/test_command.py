@@ -23,7 +23,7 @@ def test_run_prints_a_closing_table_and_writes_under_results(command, file):
     table = load_results("results/mine").table
     assert list(table)[:4] == ["receiver", "snr_db", "link.symbols", "metric"]
     ber = table.query("metric == 'ber' and receiver == 'perfect' and snr_db == 0")["value"].iloc[0]
-    assert re.search(rf"BER, link.symbols = 10\n.*0 dB.*\n.*\nperfect +{ber:.2e}", output)
+    assert re.search(rf"BER, link.symbols = 10\n.*0 dB.*\n.*\nperfect +{10 * ber:.2f}e-1", output)
     assert "[/b]" in output
     assert "\x1b" not in output
 
@@ -31,7 +31,7 @@ def test_run_prints_a_closing_table_and_writes_under_results(command, file):
 def test_a_table_wider_than_the_terminal_keeps_every_number(command, file, monkeypatch):
     monkeypatch.setenv("COLUMNS", "50")
     _, output, _ = command("run", file, "--set", f"snr_db={list(range(-9, 0))}")
-    assert len(re.findall(r"\d\.\d\de-01", output)) == 2 * 9
+    assert len(re.findall(r"\d\.\d\de-1", output)) == 2 * 9
 
 
 def test_warnings_are_printed_once_and_total_failure_is_an_error(command, file):
