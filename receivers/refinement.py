@@ -17,6 +17,7 @@ from chanest.trackers.doppler.model import Observations, Statistics
 from chanest.trackers.doppler.powers import log_likelihood_gain
 
 MAX_PATHS = 12
+MAX_TIME_MODES = 24
 MAX_SCORING_STEPS = 12
 # The grid has more freedom to fit the noise, so it must win by this much log-likelihood.
 GRID_HANDICAP = 8.0
@@ -29,6 +30,9 @@ class _Paths(NamedTuple):
     log_powers: Vector
     rolloff: float
 
+    def without(self, path: int) -> "_Paths":
+        return _Paths(np.delete(self.delays, path), np.delete(self.log_powers, path), self.rolloff)
+
 
 def refine_paths(
     sounding: Sounding, observations: Observations, grid: Statistics
@@ -36,11 +40,14 @@ def refine_paths(
     """A few columns and their powers, if they explain the pilots as well as the whole grid does."""
     weight, vectors = np.linalg.eigh(grid.spectrum.kernel(observations.times, observations.times))
     heard = weight * grid.power.sum() * abs2(sounding.sensing[:, 0]).sum() > 1e-2 * grid.noise_var
+    heard[:-MAX_TIME_MODES] = False
     if not heard.any():
         return None
     z = (adjoint(vectors[:, heard]) @ observations.y).transpose(1, 2, 0)
     search = _Search(sounding, z, weight[heard], grid.noise_var)
     fits = [search.greedy(0.0), search.greedy(FIRST_ROLLOFF)]
+    if 0.1 < (rolloff := fits[-1][1].rolloff) < 0.8 * FIRST_ROLLOFF:
+        fits.append(search.greedy(max(rolloff, 0.6 * FIRST_ROLLOFF)))
     paths = max(fits, key=lambda fit: fit[0])[1]
     on_grid = search.log_likelihood(_Paths(sounding.delays, np.log(grid.power + TINY), 0.0))
     if not len(paths.delays) or search.log_likelihood(paths) < on_grid - GRID_HANDICAP:
@@ -76,10 +83,19 @@ class _Search:
         best = _Paths(np.zeros(0), np.zeros(0), rolloff)
         value = self.log_likelihood(best)
         while len(best.delays) < min(MAX_PATHS, self.z.shape[1] // 2):
-            gained, paths = self._scored(self._with_one_more(best))
+            gained, paths = self._scored(self._with_one_more(best), least_rolloff=0.8 * rolloff)
             if gained < value + cost:
                 break
             value, best = gained, paths
+        if rolloff and len(best.delays):
+            # Paths that only made up for a wrong roll-off can go once it is free.
+            value, best = self._scored(best)
+            while len(best.delays) > 1:
+                fewer = (best.without(path) for path in range(len(best.delays)))
+                kept, paths = self._scored(max(fewer, key=self.log_likelihood))
+                if kept < value - cost:
+                    break
+                value, best = kept, paths
         return value - cost * len(best.delays) - ROLLOFF_COST * bool(rolloff), best
 
     def _modes(self, paths: _Paths) -> tuple[Matrix, Matrix]:
@@ -110,8 +126,11 @@ class _Search:
             paths.rolloff,
         )
 
-    def _scored(self, paths: _Paths) -> tuple[float, _Paths]:
-        """Climb to the nearest maximum, and return its log-likelihood with it."""
+    def _scored(self, paths: _Paths, least_rolloff: float = 0.0) -> tuple[float, _Paths]:
+        """Climb to the nearest maximum, and return its log-likelihood with it.
+
+        With paths still missing the roll-off drifts down, to where it leaves the band and has no slope.
+        """
         value, count = self.log_likelihood(paths), len(paths.delays)
         window = self.sounding.delays[[0, -1]]
         for _ in range(MAX_SCORING_STEPS):
@@ -124,7 +143,7 @@ class _Search:
                         *window,
                     ),
                     paths.log_powers + length * np.log(np.clip(1 + step[count:-1], 0.05, 20)),
-                    float(np.clip(paths.rolloff + length * np.clip(step[-1], -0.1, 0.1), 0, 1)),
+                    float(np.clip(paths.rolloff + length * np.clip(step[-1], -0.1, 0.1), least_rolloff, 1)),
                 )
                 if (gained := self.log_likelihood(moved) - value) > 0:
                     paths, value = moved, value + gained

@@ -11,12 +11,14 @@ from chanest.receivers.sounding import Sounding
 from chanest.trackers.doppler.doppler_search import FEW_TIMES, learn_spectrum
 from chanest.trackers.doppler.learning import Learner, observe
 from chanest.trackers.doppler.model import Observations, Statistics
+from chanest.trackers.doppler.powers import newcomers
 
 # With few looks at the channel, further passes fit the noise. More looks earn more passes.
 COLD_PASSES = 8
 MAX_COLD_PASSES = 30
-# The spectrum and the noise are reviewed in each of this many first slots, and then this often.
-REVIEW_PERIOD = 4
+# Statistics that rest on many slots change slowly. The powers are updated this often or when a path
+# appears, and the spectrum and the noise this often.
+POWER_PERIOD, REVIEW_PERIOD = 4, 8
 # A slot with more pilot symbols gains little from the one before it.
 MAX_CHAINED_TIMES = 64
 
@@ -57,7 +59,7 @@ class SlotMemory:
         sounding, last, times = self._sounding, self._last, self._sounding.pilots.times
         self._history.append(y)
         self._slots += 1
-        pilots, young = np.concatenate(self._history), self._slots <= REVIEW_PERIOD
+        pilots, young = np.concatenate(self._history), self._slots <= max(FEW_TIMES // len(times), 2)
         if last is None or not last.statistics.power.any():
             pooled = observe(pilots, sounding.sensing, times)
             flat = abs2(pilots).mean() / abs2(sounding.sensing).sum(axis=-1).mean()
@@ -72,7 +74,10 @@ class SlotMemory:
             statistics = statistics if self._learner.learn_noise else statistics._replace(noise_var=noise_var)
         if review:
             statistics = statistics._replace(spectrum=learn_spectrum(pooled, statistics))
-        statistics = self._learner.settle(pooled, statistics, 3 if young else 1)
+        if young or self._slots % POWER_PERIOD == 0:
+            statistics = self._learner.settle(pooled, statistics, 3 if young else 2)
+        elif newcomers(pooled.with_data(y, times).slopes(statistics)).any():
+            statistics = self._learner.settle(pooled, statistics, 1)
         self._last = self._chained(pooled, statistics, None if review else last)
         return self._last
 

@@ -37,9 +37,13 @@ def update_variance(value: Array, observed: Array, expected: Array, rule: str, c
 
 
 def initial_fit(data: Snapshots, noise_var: float | None) -> Fit:
-    """Flat powers that explain the data, and noise 10 dB below them unless it is given."""
-    noise = usable_noise(data.energy / 10 if noise_var is None else noise_var, data.energy)
-    return Fit(np.full(data.coefficients, data.flat_power()), noise)
+    """Flat powers that explain the data, or, if the noise is not given, noise that explains nearly all.
+
+    With orthogonal rows in A, flat powers look just like noise, and keep whatever share they start with.
+    """
+    share = 0.02 if noise_var is None else 1.0
+    noise = usable_noise(data.energy if noise_var is None else noise_var, data.energy)
+    return Fit(np.full(data.coefficients, share * data.flat_power()), noise)
 
 
 def learn_power(

@@ -17,6 +17,8 @@ from chanest.inference.model import Dynamics, Smoother
 from chanest.inference.smoothers import as_estimate, choose_smoother, with_fixed_sensing
 from chanest.trackers.base import Snapshots, Tracker
 
+MAX_RHO_ROUNDS = 6
+
 
 @dataclass(kw_only=True)
 class MSBL(Tracker):
@@ -82,9 +84,11 @@ class KMSBL(MSBL):
 
     def _learn_rho(self, data: Snapshots, flat: Fit) -> tuple[float, Fit]:
         rho, fit = 0.0, flat
-        for _ in range(2):
+        for _ in range(MAX_RHO_ROUNDS):
             fit = self._learn(choose_smoother(data, Dynamics.ar1(rho)), data, fit, max_iterations=8)
-            rho = learn_rho(data, fit)
+            previous, rho = rho, learn_rho(data, fit)
             # What a wrong rho pruned must be able to return.
             fit = fit._replace(power=np.maximum(fit.power, 1e-3 * flat.power))
+            if abs(rho - previous) <= 0.1 * (1 - min(rho, previous)):
+                break
         return rho, fit

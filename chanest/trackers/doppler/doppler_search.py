@@ -4,15 +4,14 @@ A few pilot symbols fix little more than its centre and width, so plausible shap
 their posterior probability. A longer record picks the best shape, then frees it into a mixture.
 """
 
-from collections.abc import Callable
-from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from chanest.arrays import TINY, Vector
+from chanest.arrays import TINY, Vector, adjoint
 from chanest.trackers.doppler.model import Observations, Statistics
-from chanest.trackers.doppler.spectrum import Spectrum
+from chanest.trackers.doppler.spectrum import Spectrum, fold_lags
 
 FEW_TIMES = 8
 SPREADS_PER_DECADE = 8
@@ -25,6 +24,7 @@ SCATTER_BEYOND_SHIFT = 1.7
 # Too wide a spectrum bends the estimate between pilot symbols, which costs more than too narrow a
 # one. So the prior leans towards slow fading, and the posterior is raised to a power to cut its tail.
 PRIOR_SLOPE, SHARPNESS = 0.25, 5.0
+SHIFT_COST = 3.0  # in log-likelihood
 MIXTURE_PASSES = 12
 MAX_LINES = 256
 
@@ -42,7 +42,12 @@ def learn_spectrum(observations: Observations, statistics: Statistics, *, free: 
     if len(times) <= FEW_TIMES:
         return _averaged_shapes(observations, statistics, shift)
     best = _best_shape(observations, statistics, shift)
-    return _freed(observations, statistics._replace(spectrum=best)) if free else best
+    if not free:
+        return best
+    candidates = _freed(observations, statistics._replace(spectrum=best)), statistics.spectrum
+    return max(
+        candidates, key=lambda spectrum: observations.log_likelihood(statistics._replace(spectrum=spectrum))
+    )
 
 
 def _spread_range(times: Vector) -> tuple[float, float]:
@@ -51,16 +56,16 @@ def _spread_range(times: Vector) -> tuple[float, float]:
 
 def _peak_shift(observations: Observations, power: Vector) -> float:
     """Where the periodogram over time peaks, among the shifts that the snapshots tell apart."""
-    times = observations.times - observations.times[0]
-    series = np.concatenate(observations.matched(power), axis=1)
-    scatter = series @ series.conj().T
-    centre, reach = 0.0, 0.5 / np.diff(times).min()
-    for points in (8 * int(reach * times[-1]) + 17, 33, 33):
-        shifts = centre + np.linspace(-reach, reach, points)
-        tones = np.exp(2j * np.pi * np.outer(times, shifts))
-        centre = shifts[np.argmax((tones.conj() * (scatter @ tones)).real.sum(axis=0))]
-        reach *= 2 / (points - 1)
-    return float(centre)
+    times = observations.times
+    series = observations.matched(power).swapaxes(0, 1).reshape(len(times), -1)
+    by_lag = fold_lags(series @ adjoint(series), np.subtract.outer(times, times))
+    size = 32 * len(by_lag)
+    periodogram, shifts = np.fft.fft(by_lag, size).real, np.fft.fftfreq(size)
+    peak = np.argmax(np.where(np.abs(shifts) <= 0.5 / np.diff(times).min(), periodogram, -np.inf))
+    before, at, after = periodogram[[peak - 1, peak, (peak + 1) % size]]
+    return float(
+        shifts[peak] + np.clip((after - before) / (4 * at - 2 * before - 2 * after + TINY), -1, 1) / size
+    )
 
 
 def _averaged_shapes(observations: Observations, statistics: Statistics, shift: float) -> Spectrum:
@@ -84,24 +89,22 @@ def _averaged_shapes(observations: Observations, statistics: Statistics, shift: 
 
 def _best_shape(observations: Observations, statistics: Statistics, shift: float) -> Spectrum:
     """The most likely of Jakes and AR(1) fading, about zero or about `shift`."""
-    lags = np.arange(np.ptp(observations.times) + 1)
-    low, high = _spread_range(observations.times)
+    lags, spreads = np.arange(np.ptp(observations.times) + 1), _spread_range(observations.times)
 
-    def fit(
-        shape: Callable[[float], Spectrum], centre: float, bounds: tuple[float, float]
-    ) -> tuple[float, Spectrum]:
+    def fit(parameter: str, centre: float, bounds: tuple[float, float]) -> tuple[float, Spectrum]:
         def deviance(exponent: float) -> float:
-            return float(observations.deviance(statistics, shape(10**exponent).shapes(lags), centre)[0])
+            shape = Spectrum.of(**{parameter: 10**exponent}).shapes(lags)
+            return float(observations.deviance(statistics, shape, centre)[0])
 
-        best = minimize_scalar(deviance, bounds=np.log10(bounds), method="bounded", options={"xatol": 0.04})
-        return best.fun + 3 * bool(centre), shape(10**best.x)._replace(shift=np.array([centre]))
+        # All too narrow shapes fit equally badly, and on that plateau a line search is lost.
+        coarse = np.linspace(*np.log10(bounds), 5)
+        start = int(np.argmin([deviance(exponent) for exponent in coarse[1:]])) + 1
+        bracket = coarse[start - 1], coarse[min(start + 1, 4)]
+        best = minimize_scalar(deviance, bounds=bracket, method="bounded", options={"xatol": 0.05})
+        return best.fun + SHIFT_COST * bool(centre), Spectrum.of(shift=centre, **{parameter: 10**best.x})
 
-    jakes, ar1 = partial(Spectrum.of, 1.0, 0.0), partial(Spectrum.of, 1.0, 0.0, 0.0)
-    fits = [fit(jakes, 0.0, (low, high))]
-    if shift:
-        fits.append(fit(jakes, shift, (low, high)))
-    centre = min(fits, key=lambda one: one[0])[1].shift[0]
-    return min([*fits, fit(ar1, centre, (1e-8, 10.0))], key=lambda one: one[0])[1]
+    jakes = min((fit("spread", centre, spreads) for centre in {0.0, shift}), key=itemgetter(0))
+    return min(jakes, fit("decay", jakes[1].shift[0], (1e-8, 10.0)), key=itemgetter(0))[1]
 
 
 def _freed(observations: Observations, start: Statistics) -> Spectrum:

@@ -4,18 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chanest.arrays import TINY, Array, Vector, abs2
+from chanest.arrays import Array, Vector, abs2
 from chanest.trackers.doppler.doppler_search import learn_spectrum
 from chanest.trackers.doppler.model import Observations, Slopes, Statistics
-from chanest.trackers.doppler.powers import MAX_HASTE, revived_power, stands_out, update_power
+from chanest.trackers.doppler.powers import MAX_HASTE, newcomers, revived_power, stands_out, update_power
 from chanest.trackers.doppler.scattered import ScatteredObservations
 from chanest.trackers.doppler.separable import SeparableObservations
 from chanest.trackers.doppler.spectrum import Spectrum
 
 # Eigenvalues of the kernels are exact to about 1e-14, so less noise than this cannot be told from none.
 NOISE_FLOOR = 1e-10
-# A coefficient whose data exceed the model by this many standard deviations is a new path.
-NEWCOMER_SIGMAS = 10
 NEWCOMER_PASSES = 3
 
 
@@ -70,8 +68,7 @@ class Learner:
     ) -> tuple[Statistics, bool]:
         """One pass that also drops and revives coefficients. The flag tells of a strong newcomer."""
         moved = self._moved(observations, statistics, slopes, haste)
-        surprise = slopes.evidence.observed / (slopes.evidence.expected + TINY)
-        newcomer = (surprise - 1) * np.sqrt(slopes.looks) > NEWCOMER_SIGMAS
+        newcomer = newcomers(slopes)
         kept = stands_out(moved.power, slopes, self.atoms_per_cell)
         revived = revived_power(slopes, self.atoms_per_cell) * (newcomer | (statistics.power == 0))
         return moved._replace(power=np.maximum(moved.power, revived) * kept), bool(newcomer.any())

@@ -7,6 +7,7 @@ from chanest.arrays import TINY, Array, Vector
 from chanest.trackers.doppler.model import Slopes
 
 MAX_HASTE = 3.0
+NEWCOMER_SIGMAS = 10
 # Stretches of delay, in resolution cells, over which weak paths may add up to a significant cluster.
 CLUSTER_WIDTHS = (4, 16)
 
@@ -47,6 +48,12 @@ def stands_out(power: Vector, slopes: Slopes, atoms_per_cell: float | None) -> A
         local = uniform_filter1d(capped, int(cluster * atoms_per_cell) | 1)
         kept |= log_likelihood_gain(local, looks * cluster) > np.log(max(cells / cluster, 1.0)) + 2
     return maximum_filter1d(kept, width)
+
+
+def newcomers(slopes: Slopes) -> Array:
+    """The coefficients of which the data hold far more than the model does, [N] bool."""
+    surprise = slopes.evidence.observed / (slopes.evidence.expected + TINY)
+    return (surprise - 1) * np.sqrt(slopes.looks) > NEWCOMER_SIGMAS
 
 
 def revived_power(slopes: Slopes, atoms_per_cell: float | None) -> Vector:

@@ -23,8 +23,7 @@ from chanest.trackers.doppler.tiles import tiles
 
 # A longer record is smoothed in overlapping stretches, each with statistics of its own.
 MAX_BLOCK_STEPS = 320
-# A causal tracker starts afresh at each of its first snapshots, then searches the spectrum this often.
-COLD_STEPS = 4
+# A causal tracker searches the spectrum at every snapshot while young, and then this often.
 SPECTRUM_PERIOD = 8
 
 
@@ -82,12 +81,9 @@ class DopplerSBL(OnlineTracker):
         self._window.append(data)
         offered = _joined(self._window)
         self._heard += bool(data.received[0])
-        if (
-            self._kept is None
-            or self._statistics is None
-            or not self._statistics.power.any()
-            or (data.received[0] and self._heard <= COLD_STEPS)
-        ):
+        # Early mistakes would confirm themselves, so it starts afresh each time its data have doubled.
+        doubled = data.received[0] and self._heard <= self.memory and self._heard.bit_count() == 1
+        if self._kept is None or self._statistics is None or doubled or not self._statistics.power.any():
             self._statistics, self._kept = self._from_cold(offered)
         else:
             decisions = np.append(self._kept.received, data.received)[-offered.steps :]
