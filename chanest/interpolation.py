@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from chanest.arrays import Matrix, Vector
+from chanest.errors import InputError
 
 
 def steps_by_pattern(h: Matrix) -> Iterator[tuple[Vector, Vector]]:
@@ -23,6 +24,8 @@ def interpolate(h: Matrix, tones: Vector, wanted: Vector, *, cubic: bool = False
 
     Beyond the outermost entries, their value is held.
     """
+    if np.isnan(h).all():
+        raise InputError("Every entry is missing (NaN).")
     order = np.argsort(tones)
     h, tones = h[:, order], tones[order]
     result = np.full((len(h), len(wanted)), np.nan, complex)

@@ -16,6 +16,7 @@ from chanest.dictionaries import angular_dictionary, check_array_shape, delay_di
 from chanest.errors import InputError
 from chanest.estimate import Estimate
 from chanest.gaps import track_with_gaps
+from chanest.interpolation import interpolate, resample
 from chanest.trackers.registry import DEFAULT_TRACKER
 
 
@@ -90,7 +91,7 @@ def estimate_response(
     first, last = occupied_delays(values, tones) if window is None else _checked_window(window)
     checks.size("The delay dictionary", (len(tones), (last - first) / step + 2))
     delays = step * np.arange(math.ceil(first / step - 1e-9), max(math.ceil(first / step) + 1, last / step))
-    result = _track(values, delay_dictionary(tones, delays), tracker, options)
+    result = _track(values, resample(values, tones, tones), delay_dictionary(tones, delays), tracker, options)
     return replace(
         result,
         h=result.h * factors,
@@ -114,11 +115,20 @@ def estimate_array_response(
     axes = check_array_shape(values.shape[1] if array_shape is None else array_shape)
     if math.prod(axes) != values.shape[1]:
         raise InputError(f"array_shape {list(axes)} does not make the {values.shape[1]} antennas of h.")
-    return _track(values, angular_dictionary(axes, oversampling), tracker, options)
+    steps = np.arange(len(values))
+    return _track(
+        values,
+        interpolate(values.T, steps, steps).T,
+        angular_dictionary(axes, oversampling),
+        tracker,
+        options,
+    )
 
 
-def _track(h: Matrix, dictionary: Matrix, tracker: str, options: dict[str, Any]) -> ResponseEstimate:
-    estimate = track_with_gaps(tracker, h, dictionary, **options)
+def _track(
+    h: Matrix, guess: Matrix, dictionary: Matrix, tracker: str, options: dict[str, Any]
+) -> ResponseEstimate:
+    estimate = track_with_gaps(tracker, h, dictionary, guess=guess, **options)
     return ResponseEstimate(*estimate.project(dictionary), estimate, dictionary)
 
 

@@ -103,11 +103,11 @@ class Recording:
         delays = np.broadcast_to(self.delays, self.h.shape).reshape(-1, self.h.shape[-1])
         gains = np.where(delays >= 0, self.h.reshape(delays.shape), 0)
         # NaN pads a list of paths; a step is missing only if all of it is.
-        lost = np.isnan(self.h).all(axis=-1)
+        lost = np.isnan(self.h).all(axis=-1, keepdims=True)
         changes = np.flatnonzero((np.diff(np.nan_to_num(delays), axis=0) != 0).any(axis=1)) + 1
         stretches = zip(np.split(np.nan_to_num(gains), changes), delays[np.r_[0, changes]], strict=True)
         h = np.concatenate([a @ delay_dictionary(frequencies, np.nan_to_num(tau)).T for a, tau in stretches])
-        h = np.where(lost[..., None], np.nan, h.reshape(*self.h.shape[:-1], -1))
+        h = np.where(lost, np.nan, h.reshape(*self.h.shape[:-1], -1))
         return replace(self, h=h, kind="frequency", subcarriers=tones, spacing=spacing, delays=None)
 
     def describe(self) -> str:

@@ -131,7 +131,7 @@ def _power(trace: Recording) -> float:
 
 def _path_loss(traces: list[Recording]) -> str:
     gains = [to_db(_power(one)) + (0 if one.gain_db is None else one.gain_db[0]) for one in traces]
-    low, high = (f"{round(-gain, 1) + 0:.1f}" for gain in (max(gains), min(gains)))
+    low, high = (f"{np.round(-gain, 1) + 0:.1f}" for gain in (max(gains), min(gains)))
     return f"A path loss of {low if low == high else f'{low} to {high}'} dB is normalised away."
 
 

@@ -46,7 +46,7 @@ class Coherence(Criterion):
         self._phasors = delay_dictionary(band.frequencies, lags)
         self._single = self._phasors.astype(np.complex64)
         parts = self._single.T
-        self._terms = np.stack([np.ones_like(parts.real), parts.real, parts.imag], axis=1)
+        self._terms = np.stack([np.ones_like(parts.real), parts.real, parts.imag], axis=1).copy(order="C")
         self.width = len(lags)
 
     def costs(self, choices: Matrix) -> Vector:

@@ -125,7 +125,7 @@ class Pattern:
 
     def mask(self, num_symbols: int, num_subcarriers: int) -> Matrix:
         """[symbols, subcarriers] bool: the resource elements that carry no data."""
-        return self.energies(num_symbols, num_subcarriers).any(axis=0)
+        return self.energies(num_symbols, num_subcarriers).sum(axis=0) > 0
 
     def values(self, num_symbols: int, num_subcarriers: int, seed: int = 0) -> Array:
         """QPSK pilots, [streams, symbols, subcarriers], and zero elsewhere."""

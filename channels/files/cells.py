@@ -19,6 +19,9 @@ def parse_number(cell: str) -> complex | None:
     A comma is a decimal mark. The imaginary unit is i or j, before or after its factor.
     """
     text = cell.lower().replace(",", ".")
+    if text.endswith(("j)", "i")):  # as NumPy and MATLAB write it, which must be quick
+        text = text[1:-1] if text.startswith("(") and text.endswith(")") else text
+        text = text[:-1] + "j" if text.endswith("i") else text
     if not _NUMBER.fullmatch(text):
         if re.search("[\u00b2\u00b3\u00b9\u2070-\u209f]", text):  # normalised, a power would become digits
             return None

@@ -131,8 +131,8 @@ def _facts(path: PathLike, variables: Variables, chosen: str) -> dict[str, Array
     facts = {}
     for fact, names in _FACTS.items():
         places = (prefix + name for prefix in (_split(chosen)[0].lower(), "") for name in names)
-        if name := next((known[place] for place in places if place in known), None):
-            facts[fact] = variables[name].read(f"{path}: {name}")
+        if found := next((known[place] for place in places if place in known), None):
+            facts[fact] = variables[found].read(f"{path}: {found}")
     return facts
 
 

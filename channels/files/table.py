@@ -116,6 +116,7 @@ def read_table(path: PathLike, *, flags: bool = False) -> Sheet:
     rows = [row for row in rows if any(row[1])]
     content = [row for row in rows if row[0] not in comments]
     body = content[_first_numbers(file, content) :]
+    header: Row | None
     if _labels_columns(file, body):
         header, body = body[0], body[1:]
     else:

@@ -106,7 +106,7 @@ def with_parts_joined(variables: Variables) -> Variables:
 
 def npy_variables(file: Path) -> Variables:
     """The one array of a .npy file, called "h"."""
-    return {"h": _npy_variable(partial(file.open, "rb"), file.stat().st_size)}
+    return {"h": _npy_variable(lambda: file.open("rb"), file.stat().st_size)}
 
 
 def npz_variables(file: Path, stack: ExitStack) -> Variables:

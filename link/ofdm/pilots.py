@@ -155,7 +155,8 @@ def _designed(
     """A search takes seconds, and a sweep over other keys asks for the same one again and again."""
     prior = None
     if paths is not None:
-        prior = pilots.Prior(*np.array(paths).T, table.design_snr_db)
+        delays, powers = np.array(paths).T
+        prior = pilots.Prior(delays, powers, table.design_snr_db)
     elif num_taps is not None:
         prior = pilots.Prior.flat(num_taps, table.design_snr_db)
     return pilots.design(

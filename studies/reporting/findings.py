@@ -122,9 +122,8 @@ def _doppler_spectrum(sequences: Sequence[Matrix]) -> tuple[Vector, Vector]:
     taper, total = np.hanning(length + 2)[1:-1, None], np.zeros(4 * length)
     for h in sequences:
         starts = range(0, len(h) - length + 1, max(length // 2, 1))
-        total += _shares(
-            sum(abs2(np.fft.fft(taper * h[s : s + length], len(total), axis=0)).sum(axis=1) for s in starts)
-        )
+        spectra = (np.fft.fft(taper * h[start : start + length], len(total), axis=0) for start in starts)
+        total += _shares(np.sum([abs2(spectrum).sum(axis=1) for spectrum in spectra], axis=0))
     return np.fft.fftshift(np.fft.fftfreq(len(total))), np.fft.fftshift(_shares(total))
 
 

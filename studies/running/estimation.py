@@ -129,13 +129,9 @@ class Job:
                     f"--max-delay is in seconds, and {limit:.3g} at most here; got {self.max_delay:g}."
                 )
             window = (-PRECURSOR_SHARE * longest, longest)
-        fixed = {
-            "subcarriers": recording.tones,
-            "tracker": self.tracker,
-            "align": self.align,
-            "window": window,
-        }
-        return partial(estimate_response, **fixed, **self.options)
+        return lambda h: estimate_response(
+            h, recording.tones, self.tracker, align=self.align, window=window, **self.options
+        )
 
     def _run_linear(self, names: list[str], say: Callable[[str], None]) -> Findings:
         self._refuse([*_FOR_TONES, "axes", "trace", "ignore", "antennas", "holdout"], "your own y and A")

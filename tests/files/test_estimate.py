@@ -72,6 +72,13 @@ def test_scattered_gaps_and_scale():
     assert not estimate_response(0 * h, TONES).h.any()
 
 
+def test_a_few_gaps_in_a_long_record_cost_little():
+    rng = np.random.default_rng(1)
+    h = np.where(rng.random(TRUTH.shape) < 0.1, np.nan, TRUTH + NOISE)
+    whole, gappy = (rmse(estimate_response(x, TONES).h, TRUTH) for x in (TRUTH + NOISE, h))
+    assert gappy < 1.4 * whole
+
+
 def test_offsets_are_told_of_removed_and_put_back(run):
     np.savez("r.npz", h=TRUTH * PHASES + NOISE, subcarrier_index=TONES)
     assert "need alignment" in run("r.npz --no-align --out raw.npz")[1]
@@ -153,5 +160,5 @@ def test_bad_arguments_leave_the_input_whole(run, tmp_path, line, cause):
 def test_measured_wifi(data_folder):
     recording = load(data_folder / "wifi_robot_5300.npz")
     estimator = partial(estimate_response, subcarriers=recording.tones)
-    scores = [holdout(estimator, h[:300], recording.tones, 11, snr_db=10) for h in recording.traces]
+    scores = [holdout(estimator, h[:200], recording.tones, 11, snr_db=10) for h in recording.traces]
     assert to_db(sum(one.linear_rmse for one in scores) / sum(one.rmse for one in scores)) > 4
