@@ -115,11 +115,22 @@ class Calibration:
         power = checks.per_coefficient("power", power, data.coefficients)
         noise_var, rho = usable_noise(noise_var, data.energy), self.rho
         if self._learns_rho:
-            # One snapshot says nothing about time, and holding it is the best guess.
-            rho = learn_rho(data, Fit(power, noise_var)) if data.received.sum() > 1 else 1.0
+            rho = _cautious_rho(data, Fit(power, noise_var))
         dynamics = Dynamics.from_options(rho, self.transition, data.coefficients)
         if self.power is None and dynamics.mixes:
             # The input has to make up for the power that the transition loses.
             lost = 1 - np.linalg.norm(dynamics.transition) ** 2 / data.coefficients
             power = power * max(float(lost), 1e-3)
         return Statistics(dynamics, power, noise_var)
+
+
+def _cautious_rho(data: Snapshots, fit: Fit) -> float:
+    """The most likely AR(1) coefficient, kept below those that this short record cannot tell from 1.
+
+    A slow channel looks constant at first, and a filter that took it for constant would stop listening.
+    """
+    received = data.received.sum()
+    if received == 1:
+        return 1.0  # Holding a lone snapshot is the best guess.
+    unseen_drift = fit.noise_var / max(data.energy, fit.noise_var) / (received * data.steps)
+    return float(min(learn_rho(data, fit), 1 - unseen_drift))

@@ -162,6 +162,7 @@ class VBKF(DARSBLVector):
 
     def _begin(self, observation: Observation) -> Autoregression:
         model = super()._begin(observation)
+        checks.size("The filter's covariances", (4, len(self._var), len(self._var)))
         self._cov = np.diag(self._var)
         return model
 

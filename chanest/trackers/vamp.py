@@ -29,7 +29,7 @@ class VAMPOptions(Tracker):
     Args:
         noise_var: Required.
         density: The share of non-zeros, for the Bernoulli-Gaussian denoiser. Learnt if not given.
-        power: The variance of an entry, zeros included. Matched to the data if not given.
+        power: The variance of an entry, zeros included; [N] is averaged. Matched to the data if not given.
         denoiser: Another denoiser, or its "package.module:name". It maps r [N] and the variance of
             the noise in r to the posterior mean and variance.
         max_iterations: Rounds per snapshot.

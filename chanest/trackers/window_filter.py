@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from chanest import checks
 from chanest.arrays import Array, Vector, abs2
 from chanest.inference.kalman import Adjoint, Gaussian, Update, backward_pass, measurement_update, time_update
 from chanest.trackers.calibration import Observation, Statistics
@@ -13,6 +14,7 @@ from chanest.trackers.calibration import Observation, Statistics
 def next_prior(previous: Gaussian | None, model: Statistics, dtype: np.dtype) -> Gaussian:
     """The prediction from the previous state, or the prior of the first."""
     if previous is None:
+        checks.size("The filter's covariances", (4, len(model.power), len(model.power)))
         return Gaussian(np.zeros(len(model.power), dtype), np.diag(model.power).astype(dtype))
     return time_update(previous, model.dynamics, model.power)
 
@@ -27,6 +29,7 @@ class WindowFilter:
     """
 
     def __init__(self, window: Sequence[Observation], previous: Gaussian | None, model: Statistics) -> None:
+        checks.size("The window's covariances", (4, len(window), len(model.power), len(model.power)))
         self._dynamics, self._is_first = model.dynamics, previous is None
         self.updates: list[Update] = []
         for y, sensing in window:

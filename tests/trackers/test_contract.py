@@ -212,3 +212,11 @@ def test_the_noise_is_learnt_or_asked_for(name):
         assert "needs noise_var" in str(error)
     else:
         assert rmse(estimate.mean[15:], x[15:]) < 0.03
+
+
+@pytest.mark.parametrize(
+    "name", ["km-sbl-sawtooth", "km-sbl-fixed-lag", "km-sbl-iterative", "vb-kf", "mcc-kf"]
+)
+def test_covariances_past_the_limit_are_refused(name):
+    with pytest.raises(chanest.InputError, match="the limit is"):
+        chanest.track(name, np.ones((1, 1)), np.ones((1, 16_000)), noise_var=1, rho=0.9)

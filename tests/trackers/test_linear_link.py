@@ -85,13 +85,13 @@ def test_online_m_sbl_converges_as_in_table_two():
     link = {
         "rows": 20,
         "coefficients": 60,
-        "steps": 700,
+        "steps": 1000,
         "real": True,
         "sensing": "unit-columns",
         "time_varying": True,
     }
-    paper = {"init": "fixed", "initial_power": 4, "update": "em", "block": 3}
-    for exponent, printed in ((0.6, 1.09), (0.8, 0.78), (1.0, 0.47)):
+    paper = {"init": "fixed", "initial_power": 4, "update": "em", "block": 5}
+    for exponent, printed in ((0.6, 0.96), (0.8, 0.71), (1.0, 0.43)):
         measured = score(
             "m-sbl-online",
             "power_decay",

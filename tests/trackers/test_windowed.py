@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 import chanest
 from chanest.arrays import gaussian
+from chanest.channels.fading import JakesFading
 from chanest.metrics import rmse, to_db
 
 T, M, N, NOISE = 9, 3, 5, 0.2
@@ -135,6 +136,14 @@ def test_rho_is_learnt_from_the_first_snapshots():
     assert chanest.track("km-sbl-sawtooth", y, A, noise_var=noise_var).learnt["rho"] == pytest.approx(
         0.97, abs=0.015
     )
+
+
+@pytest.mark.parametrize("name", ["km-sbl-sawtooth", "kf-cs"])
+def test_a_channel_that_looks_constant_at_first_is_still_followed(name):
+    rng = np.random.default_rng(0)
+    x, A = JakesFading(2e-4, (3,), rng)(1000), gaussian(rng, (10, 3))
+    estimate = chanest.track(name, x @ A.T + 0.5 * gaussian(rng, (1000, 10)), A, noise_var=0.25)
+    assert rmse(estimate.mean[500:], x[500:]) < 0.01
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from chanest.inference.kalman import Gaussian, measurement_update, time_update
 from chanest.inference.sparse import Solution
 from chanest.trackers.calibration import Observation, Statistics
 from chanest.trackers.causal import Filter, standing_out
+from chanest.trackers.window_filter import next_prior
 
 # The kernel never weighs a snapshot less than this, which keeps its noise variance finite.
 MIN_WEIGHT = 1e-9
@@ -33,8 +34,7 @@ class MCCKF(Filter[Gaussian]):
         checks.positive("bandwidth", self.bandwidth)
 
     def initial(self, model: Statistics, observation: Observation) -> Gaussian:
-        dtype = observation.y.dtype
-        return Gaussian(np.zeros(len(model.power), dtype), np.diag(model.power).astype(dtype))
+        return next_prior(None, model, observation.y.dtype)
 
     def propagate(self, state: Gaussian, model: Statistics) -> Gaussian:
         return time_update(state, model.dynamics, model.power)
