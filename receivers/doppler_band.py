@@ -46,7 +46,11 @@ class DopplerBand:
         else:
             gains, var = _estimate_per_antenna(fit, self._noise_var, at)
         response = np.tensordot(gains, sounding.readout[:, active], (2, 1))
-        var = var + learning_error(sounding, fit.statistics, len(fit.pooled.y))
+        var = (
+            var
+            + learning_error(sounding, fit.statistics, len(fit.pooled.y))
+            * _shares(self._noise_var)[:, None, None]
+        )
         return BandEstimate(response, np.broadcast_to(var, shape), Paths(sounding.delays[active], gains[0]))
 
 
@@ -55,7 +59,7 @@ def _estimate_per_antenna(fit: SlotFit, noise_var: Vector, at: Vector) -> tuple[
     recent, statistics = fit.recent, fit.statistics
     groups = [(recent, statistics)]
     if np.ptp(noise_var):
-        levels = statistics.noise_var * np.maximum(noise_var / noise_var.mean(), 1e-3)
+        levels = statistics.noise_var * _shares(noise_var)
         groups = [
             (recent.with_data(y[None], recent.times), statistics._replace(noise_var=level))
             for y, level in zip(recent.y, levels, strict=True)
@@ -63,6 +67,11 @@ def _estimate_per_antenna(fit: SlotFit, noise_var: Vector, at: Vector) -> tuple[
     posteriors = [observations.posterior(own, at) for observations, own in groups]
     gains = np.concatenate([posterior.mean[..., statistics.power > 0] for posterior in posteriors])
     return gains, np.array([posterior.readout_var(fit.sounding.readout) for posterior in posteriors])
+
+
+def _shares(noise_var: Vector) -> Vector:
+    """Each antenna's noise over the mean, or a single 1 if all agree."""
+    return np.maximum(noise_var / noise_var.mean(), 1e-3) if np.ptp(noise_var) else np.ones(1)
 
 
 def _other_streams(fit: SlotFit) -> Array:

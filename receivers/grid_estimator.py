@@ -55,7 +55,9 @@ class GridEstimator:
             warnings.warn(
                 "Only doppler-sbl, without a lag, has a use for array_shape.", ChanestWarning, stacklevel=3
             )
-        oversampling = checks.integer("oversampling", oversampling or (3 if tailored else 2), 1, 16)
+        if oversampling is None:
+            oversampling = 3 if tailored else 2
+        checks.integer("oversampling", oversampling, 1, 16)
         self._parts: list[tuple[int, Sounding, Callable[[], Band]]] = []
         for stream in range(len(layout.stream_pilots)):
             for part in soundings(layout, stream, max_delay, oversampling):

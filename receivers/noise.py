@@ -6,6 +6,8 @@ from chanest.arrays import Array, abs2, adjoint
 from chanest.trackers.doppler.learning import NOISE_FLOOR
 
 QUIET_SHARE = 0.25
+# Fewer pilots than give this many samples have no corner that the channel is sure to leave empty.
+MIN_SAMPLES = 4
 
 
 def starting_noise(y: Array, stated: float) -> tuple[float, bool]:
@@ -16,7 +18,8 @@ def starting_noise(y: Array, stated: float) -> tuple[float, bool]:
     """
     floor = NOISE_FLOOR * float(abs2(y).mean())
     measured, samples = _quietest_corner(y)
-    if stated > floor and abs(np.log(max(measured, floor) / stated)) < 0.2 + 5 / np.sqrt(samples):
+    tolerance = 0.2 + 5 / np.sqrt(samples) if samples >= MIN_SAMPLES else np.inf
+    if stated > floor and abs(np.log(max(measured, floor) / stated)) < tolerance:
         return stated, False
     return max(measured, floor), True
 

@@ -12,6 +12,7 @@ from chanest.trackers.doppler.doppler_search import FEW_TIMES, learn_spectrum
 from chanest.trackers.doppler.learning import Learner, observe
 from chanest.trackers.doppler.model import Observations, Statistics
 from chanest.trackers.doppler.powers import newcomers
+from chanest.trackers.doppler.spectrum import Spectrum
 
 # With few looks at the channel, further passes fit the noise. More looks earn more passes.
 COLD_PASSES = 8
@@ -51,6 +52,7 @@ class SlotMemory:
         self._history: deque[Array] = deque(maxlen=memory)
         self._last: SlotFit | None = None
         self._slots = 0
+        self._across_slots = Spectrum.of()
         step = np.diff(sounding.delays, append=np.inf).min()
         self._atoms_per_cell = max(sounding.cell / step, 1.0)
 
@@ -65,7 +67,7 @@ class SlotMemory:
             flat = abs2(pilots).mean() / abs2(sounding.sensing).sum(axis=-1).mean()
             noise_var = self._review_noise(pilots, stated_noise)
             statistics = self._learner.from_cold(pooled, np.full(sounding.sensing.shape[-1], flat), noise_var)
-            self._last = self._chained(pooled, statistics, None)
+            self._last = self._chained(pooled, statistics, review=True)
             return self._last
         pooled, statistics = last.pooled.with_data(pilots, times), last.pooled_statistics
         review = young or self._slots % REVIEW_PERIOD == 0
@@ -78,7 +80,7 @@ class SlotMemory:
             statistics = self._learner.settle(pooled, statistics, 3 if young else 2)
         elif newcomers(pooled.with_data(y, times).slopes(statistics)).any():
             statistics = self._learner.settle(pooled, statistics, 1)
-        self._last = self._chained(pooled, statistics, None if review else last)
+        self._last = self._chained(pooled, statistics, review=review)
         return self._last
 
     def _review_noise(self, pilots: Array, stated_noise: float) -> float:
@@ -87,29 +89,29 @@ class SlotMemory:
         self._learner, self._stated_noise = Learner(learn_noise, self._atoms_per_cell, passes), stated_noise
         return noise_var
 
-    def _chained(self, pooled: Observations, statistics: Statistics, last: SlotFit | None) -> SlotFit:
-        """Join the newest slots in time, unless they are likelier apart, as independent draws are.
-
-        With `last`, its verdict and its spectrum stand.
-        """
+    def _chained(self, pooled: Observations, statistics: Statistics, *, review: bool) -> SlotFit:
+        """Join the newest slots in time, unless they are likelier apart: after a jump, or as independent draws."""
         times, length = pooled.times, self._sounding.layout.num_symbols
         antennas, slots = len(self._history[-1]), min(max(FEW_TIMES // len(times), 2), len(self._history))
         alone = pooled.with_data(pooled.y[-antennas:], times)
         apart = SlotFit(self._sounding, pooled, alone, statistics, statistics, np.arange(length))
-        if slots == 1 or len(times) > MAX_CHAINED_TIMES or (last and not last.symbols[0]):
+        if slots == 1 or len(times) > MAX_CHAINED_TIMES:
             return apart
-        chains = 1 if last else len(self._history) // slots
-        used = pooled.y[-chains * slots * antennas :]
-        y = used.reshape(chains, slots, antennas, *used.shape[1:]).swapaxes(1, 2)
         chain_times = (length * np.arange(slots)[:, None] + times).ravel()
-        chained = pooled.with_data(y.reshape(chains * antennas, len(chain_times), -1), chain_times)
-        spectrum = last.statistics.spectrum if last else learn_spectrum(chained, statistics, free=False)
-        joined = statistics._replace(spectrum=spectrum)
-        if not last and chained.log_likelihood(joined) < pooled.with_data(used, times).log_likelihood(
-            statistics
-        ):
+
+        def newest(chains: int) -> tuple[Observations, Observations]:
+            y = pooled.y[-chains * slots * antennas :]
+            in_time = y.reshape(chains, slots, antennas, *y.shape[1:]).swapaxes(1, 2)
+            joined = pooled.with_data(in_time.reshape(chains * antennas, len(chain_times), -1), chain_times)
+            return joined, pooled.with_data(y, times)
+
+        if review:
+            self._across_slots = learn_spectrum(
+                newest(len(self._history) // slots)[0], statistics, free=False
+            )
+        (recent, separate), joined = newest(1), statistics._replace(spectrum=self._across_slots)
+        if recent.log_likelihood(joined) < separate.log_likelihood(statistics):
             return apart
-        recent = chained.with_data(chained.y[-antennas:], chain_times)
         return SlotFit(
             self._sounding, pooled, recent, statistics, joined, apart.symbols + (slots - 1) * length
         )

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+TORCH_VENV ?= .venv-torch
+BIN = $(VENV)/bin
+
+.PHONY: demo install test test-slow test-torch lint typecheck notebooks clean
+
+demo: install  ## Run the Pedestrian B study into results/ofdm-pedb
+	$(BIN)/chanest run ofdm-pedb --workers 2 --out results/ofdm-pedb
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[tf,dev]"
+	touch $@
+
+$(TORCH_VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(TORCH_VENV)
+	$(TORCH_VENV)/bin/pip install --quiet $(TORCH) --editable ".[torch,test]"
+	touch $@
+
+test: install  ## The quick tests
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: install  ## Notebooks, installs, clusters and the longer reproductions
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
+
+test-torch: $(TORCH_VENV)/.installed  ## The tests that need Sionna, on its PyTorch generation
+	$(TORCH_VENV)/bin/pytest --numprocesses 2 --dist loadfile -m "sionna and not slow"
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy cannot follow the mapping of the five folders onto one package, so it reads an installed copy.
+typecheck: install
+	rm -rf build/lib build/typing
+	$(BIN)/pip install --quiet --no-deps --target build/typing .
+	cd build/typing && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml chanest
+
+notebooks: install  ## Run the notebooks at full size, and store their outputs
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+clean:
+	rm -rf build dist $(VENV) $(TORCH_VENV)
