@@ -10,7 +10,7 @@ import numpy as np
 
 from chanest import checks
 from chanest.arrays import Array, Matrix, Vector
-from chanest.channels.files.table import Sheet
+from chanest.channels.files.sheet import Sheet
 from chanest.channels.files.units import HERTZ, SECONDS, in_si, unit_of
 from chanest.channels.files.values import complex_values
 from chanest.errors import ChanestWarning, InputError

@@ -4,7 +4,8 @@ import numpy as np
 
 from chanest.arrays import Vector
 from chanest.channels.files.formats import is_table, open_variables
-from chanest.channels.files.table import Sheet, read_table
+from chanest.channels.files.sheet import Sheet
+from chanest.channels.files.table import read_table
 from chanest.channels.files.units import SECONDS, in_si, unit_of
 from chanest.channels.profiles import DelayProfile
 from chanest.errors import InputError

@@ -3,97 +3,24 @@
 import csv
 import re
 import unicodedata
-from dataclasses import dataclass
 from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
-from chanest.arrays import Vector
-from chanest.channels.files.cells import is_complex, is_number, may_be_grouped, parse_number
+from chanest.channels.files.cells import is_complex, is_number, may_be_grouped
+from chanest.channels.files.sheet import UNIT, Sheet
 from chanest.errors import InputError
 from chanest.text import PathLike, read_text
 
 # In order of precedence: where semicolons separate numbers, commas are decimal marks.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 50  # lines on which the delimiter is chosen
-_UNIT = re.compile(r"[\[(]?(|-|[pnu\u03bcm]?s|[kmg]?hz|db[mc]?|lin(ear)?|deg|rad)[\])]?")
 _RULE = re.compile(r"\s*(```\w*|[\s|:=-]*[=-]{3}[\s|:=-]*)?\s*")  # blank, or Markdown's fence or rule
 # Neither a spreadsheet's #DIV/0! or #N/A nor a column called # starts a comment.
 _COMMENT = re.compile(r'\s*"?(#(?![a-z/0]+[!?]|n/a|nv\b|#+[,;|\t]|"?\s*[,;|\t])|%|//)', re.IGNORECASE)
 
 Row = tuple[int, list[str]]
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """The cells of a table, without titles, comments and empty rows.
-
-    Attributes:
-        path: The file.
-        names: The header in lower case, or None if there is none.
-        rows: The cells as text.
-        lines: Each row's line in the file.
-    """
-
-    path: Path
-    names: list[str] | None
-    rows: list[list[str]]
-    lines: list[int]
-
-    @property
-    def width(self) -> int:
-        return len(self.rows[0])
-
-    def find(self, *names: str) -> int | None:
-        """The column that bears one of these names, with or without a unit behind it."""
-        found = [i for i, name in enumerate(self.names or []) if set(names) & {name, split_unit(name)[0]}]
-        if len(found) > 1:
-            raise InputError(
-                f"{self.path}: {self.label(found[0])} and {self.label(found[1])} could both be "
-                f"the {names[0]}. Remove or rename one."
-            )
-        return found[0] if found else None
-
-    def label(self, column: int) -> str:
-        """How a message names a column."""
-        return f"column {column + 1}" + (
-            f" ({self.names[column]})" if self.names and self.names[column] else ""
-        )
-
-    def cells(self, column: int) -> list[str]:
-        return [row[column] for row in self.rows]
-
-    def is_text(self, column: int) -> bool:
-        """Whether a column holds words, and no number."""
-        return any(self.cells(column)) and not any(map(is_number, self.cells(column)))
-
-    def column(self, column: int, *, complete: bool = False) -> Vector:
-        """A column's numbers: complex if any is written so, and NaN where missing, unless `complete`."""
-        cells = self.cells(column)
-        numbers = [parse_number(cell) for cell in cells]
-        if None in numbers:
-            row = numbers.index(None)
-            advice = " Write it without thousands separators." if may_be_grouped(cells[row]) else ""
-            raise self.fault(row, column, f"is not a number.{advice}")
-        values = np.array(numbers, complex)
-        if complete and (unusable := np.flatnonzero(~np.isfinite(values) | (values.imag != 0))).size:
-            raise self.fault(unusable[0], column, "must be a finite real number.")
-        return values if not complete and any(map(is_complex, cells)) else values.real
-
-    def fault(self, row: int, column: int, problem: str) -> InputError:
-        """The error for one cell."""
-        cell = self.rows[row][column]
-        shown = repr(cell[:40]) if cell else "the empty cell"
-        return InputError(f"{self.path}, line {self.lines[row]}, {self.label(column)}: {shown} {problem}")
-
-
-def split_unit(name: str) -> tuple[str, str]:
-    """A lower-case heading as words joined by "_", and its unit: "Path delay (ns)" -> path_delay, ns."""
-    words = [word for word in re.findall(r"[^\W_]+", name) if word != "in"]
-    if len(words) > 1 and _UNIT.fullmatch(words[-1]):
-        return "_".join(words[:-1]), words[-1].replace("\u03bc", "u")
-    return "_".join(words), ""
 
 
 def read_table(path: PathLike, *, flags: bool = False) -> Sheet:
@@ -212,7 +139,7 @@ def _header(above: list[Row], body: list[Row], comments: set[int]) -> Row | None
 
 
 def _are_units(cells: list[str]) -> bool:
-    return all(_UNIT.fullmatch(_fold(cell)) for cell in cells)
+    return all(UNIT.fullmatch(_fold(cell)) for cell in cells)
 
 
 def _fold(name: str) -> str:

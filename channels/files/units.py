@@ -3,7 +3,7 @@
 import numpy as np
 
 from chanest.arrays import Vector
-from chanest.channels.files.table import Sheet, split_unit
+from chanest.channels.files.sheet import Sheet, split_unit
 from chanest.channels.profiles import MAX_DELAY
 from chanest.errors import InputError
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from chanest.arrays import Matrix, Vector
-from chanest.channels.files.table import Sheet
+from chanest.channels.files.sheet import Sheet
 from chanest.channels.files.units import unit_of
 from chanest.channels.files.variables import complex_part, join_parts
 from chanest.errors import ChanestWarning, InputError

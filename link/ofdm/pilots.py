@@ -25,7 +25,7 @@ class PilotSettings(Table):
     pattern: Literal[
         "uniform", "staggered", "kronecker", "random", "difference-set", "coherence", "mse", "file"
     ] = "uniform"
-    """coherence and mse are designs; kronecker fills the pilot symbols. With a `file`, it is "file"."""
+    """coherence and mse are designs; kronecker fills the pilot symbols. A `file` overrules it."""
     count: int | None = Field(default=None, ge=1, le=MAX_FFT_SIZE)
     """Pilots for each stream on each pilot symbol. Without it or `spacing`, 20."""
     spacing: int | None = Field(default=None, ge=1, le=MAX_FFT_SIZE)
@@ -39,7 +39,7 @@ class PilotSettings(Table):
     forbidden: tuple[NonNegativeInt, ...] = ()
     """Positions among the used subcarriers, counted from 0, that must not carry a pilot."""
     file: Path | None = None
-    """A pattern from `chanest pilots`, or JSON such as {"subcarriers": [0, 10, 20]}."""
+    """In place of `pattern` and `count`: the output of `chanest pilots`, or {"subcarriers": [0, 10]}."""
     num_taps: int | None = Field(default=None, ge=2, le=MAX_FFT_SIZE)
     """The delay window of a design. Without it, the cyclic prefix."""
     profile: Literal["flat", "pedestrian-b", "vehicular-a"] = "flat"
@@ -54,11 +54,6 @@ class PilotSettings(Table):
     """Scales the length of a design's search."""
     seed: int = Field(default=0, ge=0)
     """Of a random pattern or a design. The pattern is the same in every trial."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _file_implies_its_pattern(cls, table: object) -> object:
-        return {"pattern": "file", **table} if isinstance(table, dict) and table.get("file") else table
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -101,6 +96,8 @@ class PilotSettings(Table):
     def _pattern(
         self, band: pilots.Band, streams: int, num_taps: int | None, spacing: float | None
     ) -> pilots.Pattern:
+        if self.file is not None:
+            return self._from_file(self.file, band, streams)
         count = self.count or (-(-len(band) // self.spacing) if self.spacing else DEFAULT_COUNT)
         period = self.period if self.pattern == "staggered" else 1
         match self.pattern:
@@ -114,22 +111,18 @@ class PilotSettings(Table):
                 return pilots.random(band, count, num_streams=streams, seed=self.seed)
             case "difference-set":
                 return pilots.difference_set(band, count, num_streams=streams)
-            case "file":
-                return self._from_file(band, streams)
         paths = self._paths(band.fft_size, spacing) if self.pattern == "mse" else None
         return _designed(
             self, band.fft_size, tuple(band.subcarriers.tolist()), count, streams, num_taps, paths
         )
 
-    def _from_file(self, band: pilots.Band, streams: int) -> pilots.Pattern:
-        pattern = pilots.load_pattern(self.file or "", band)
+    def _from_file(self, file: Path, band: pilots.Band, streams: int) -> pilots.Pattern:
+        pattern = pilots.load_pattern(file, band)
         if pattern.num_streams != streams:
-            raise InputError(
-                f"{self.file} has pilots for {pattern.num_streams} streams; the link has {streams}."
-            )
+            raise InputError(f"{file} has pilots for {pattern.num_streams} streams; the link has {streams}.")
         used = np.concatenate([at for stream in range(streams) for at, _ in pattern.turns(stream)])
         if (clash := np.intersect1d(used, band.forbidden)).size:
-            raise InputError(f"{self.file} has a pilot at position {clash[0]}, which is forbidden.")
+            raise InputError(f"{file} has a pilot at position {clash[0]}, which is forbidden.")
         return pattern
 
     def _paths(self, fft_size: int, spacing: float | None) -> tuple[tuple[float, float], ...] | None:

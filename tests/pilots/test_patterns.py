@@ -80,7 +80,7 @@ def test_the_table_designs_for_a_profile_in_seconds(tmp_path):
 )
 def test_a_file_gives_the_pattern_back(tmp_path, pattern):
     pilots.save_pattern(tmp_path / "p.json", pattern, BAND)
-    assert built(pattern.num_streams, file=tmp_path / "p.json") == pattern
+    assert built(pattern.num_streams, pattern="uniform", count=20, file=tmp_path / "p.json") == pattern
     with pytest.warns(ChanestWarning, match="fft_size is 256 there and 512 here"):
         pilots.load_pattern(tmp_path / "p.json", Band.centred(512, 200))
 
