@@ -1,5 +1,6 @@
 """A link and its receivers, built once in whichever process runs the trials."""
 
+import hashlib
 import math
 import platform
 import time
@@ -7,18 +8,23 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before its threads can be limited)
 from threadpoolctl import threadpool_limits
 
+import chanest.channels
+import chanest.link
+import chanest.receivers
 from chanest.errors import InputError
 from chanest.link import Outcome, Ratio, ReceiverSpec, Scenario
 
 _PACKAGES = ("chanest", "numpy", "scipy", "numba", "sionna", "sionna-no-rt", "tensorflow", "torch")
+_BESIDE_CORE = ("channels", "receivers", "link", "studies")
 MAX_MESSAGE_LENGTH = 500
 MAX_REPEATED_SECONDS = 20
 
@@ -89,7 +95,7 @@ class Bench:
 
     def briefing(self) -> Briefing:
         """Asking for this proves that the link and its receivers can be built."""
-        versions = {"python": platform.python_version()}
+        versions = {"python": platform.python_version(), "chanest source": _source_digest()}
         for package in _PACKAGES:
             with suppress(metadata.PackageNotFoundError):
                 versions[package] = metadata.version(package)
@@ -138,6 +144,19 @@ class Bench:
             if first < 1.5 * outcome.metrics["seconds"][0]:
                 _quick_starters.add(name)
         return outcome
+
+
+@cache
+def _source_digest() -> str:
+    """A checkout keeps its version number while its simulating code is edited."""
+    digest = hashlib.sha256()
+    for package in (chanest, chanest.channels, chanest.receivers, chanest.link):
+        root = Path(str(package.__file__)).parent
+        # Installed, the other packages lie inside the core's folder.
+        files = [file for file in root.rglob("*.py") if file.relative_to(root).parts[0] not in _BESIDE_CORE]
+        for file in sorted(files):
+            digest.update(file.read_text("utf-8").encode())
+    return digest.hexdigest()[:12]
 
 
 def _checked(outcome: Outcome, *, keep_example: bool) -> Outcome:

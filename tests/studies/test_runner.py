@@ -222,6 +222,13 @@ def test_a_failing_receiver_is_counted_and_the_others_go_on(study, option, cause
     assert rows(results, "failure_rate")["value"].to_dict() == {("ls", 10): weak / 30}
 
 
+def test_resuming_with_edited_source_is_reported(study, monkeypatch):
+    run_study(study(trials=2), "out")
+    monkeypatch.setattr(bench, "_source_digest", lambda: "edited")
+    with pytest.warns(ChanestWarning, match="more than one version of chanest source"):
+        run_study(study(trials=3), "out")
+
+
 def test_warnings_are_counted_once_whatever_the_filters(study):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
