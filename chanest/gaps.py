@@ -39,14 +39,14 @@ def track_with_gaps(
     missing = np.isnan(y)
     if missing.all():
         raise InputError("Every entry is missing (NaN).")
-    received, rows = ~missing.all(axis=1), ~missing.all(axis=0)
+    counts, rows = (~missing).sum(axis=1), ~missing.all(axis=0)
+    received = counts > 0
     y, A = (
         checks.finite_array("y", np.where(missing, 0, y))[:, rows],
         checks.finite_array("A", A)[..., rows, :],
     )
     gaps = missing[:, rows] & received[:, None]
     run = partial(_track, tracker, options, received)
-    counts = (~missing).sum(axis=1)
     if not gaps.any():
         return run(y, A, counts)
     if guess is not None and gaps[received].mean() <= _MAX_FILLED and counts.sum() > _EXACT_OBSERVATIONS:

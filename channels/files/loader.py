@@ -146,6 +146,7 @@ def _recording(h: Array, axes: str | Sequence[str] | None, facts: dict[str, Arra
         roles = layout.tone_roles(h.shape, tones.size)
     elif roles is None and "delays" in facts:
         roles = layout.path_roles(h.shape, np.atleast_1d(facts["delays"]).shape)
+    kind: str | None
     if roles:
         kind = layout.KINDS[layout.last_role(roles)]
     else:
