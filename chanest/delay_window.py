@@ -30,6 +30,13 @@ def delay_spectrum(h: Matrix, tones: Vector) -> tuple[Vector, Vector]:
     return delays, np.concatenate([abs2(tapered @ delay_dictionary(tones, -b)).mean(axis=0) for b in blocks])
 
 
+def mean_delay(h: Matrix, tones: Vector) -> float:
+    """The centre of the power, taken around the circle of delays so that noise pulls it nowhere."""
+    delays, power = delay_spectrum(h, tones)
+    span = len(delays) * np.ptp(delays[:2])
+    return float(span * np.angle(power @ np.exp(2j * np.pi * delays / span)) / (2 * np.pi)) if span else 0.0
+
+
 def first_arrival(h: Matrix, tones: Vector) -> float:
     """The earliest delay within 10 dB of the strongest."""
     delays, power = delay_spectrum(h, tones)

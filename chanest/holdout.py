@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from chanest import checks
 from chanest.alignment import checked_response
 from chanest.arrays import Matrix, Vector, abs2, gaussian
+from chanest.delay_window import mean_delay
 from chanest.dictionaries import delay_dictionary
 from chanest.errors import InputError
 from chanest.interpolation import interpolate
@@ -89,8 +90,8 @@ def holdout(
         )
     estimate = estimator(given.copy())
     factors = np.ones(1) if estimate.offsets is None else estimate.offsets.response(tones)
-    if estimate.delays is not None and estimate.profile.any():
+    if estimate.delays is not None:
         # Straight lines cannot follow the phase slope of a common delay, so they are spared it.
-        factors = factors * delay_dictionary(tones, np.average(estimate.delays, weights=estimate.profile))
+        factors = factors * delay_dictionary(tones, mean_delay(given / factors, tones))
     linear = interpolate(given / factors, tones, tones) * factors
     return Holdout(estimate, shown, *(rmse(guess[hidden], values[hidden]) for guess in (estimate.h, linear)))
