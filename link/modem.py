@@ -29,9 +29,9 @@ class Coding(Table):
     """Gray-mapped, with unit mean energy."""
     code: Literal["none", "turbo", "ldpc"] = "turbo"
     """The LTE Turbo code (6 iterations), 5G LDPC (20 iterations), or none."""
-    code_rate: float = Field(0.5, ge=0.2, le=0.94)
+    code_rate: float = Field(default=0.5, ge=0.2, le=0.94)
     """Turbo takes 0.5 or 0.333."""
-    codeword_bits: int = Field(2400, ge=128, le=8448)
+    codeword_bits: int = Field(default=2400, ge=128, le=8448)
     """The most coded bits in a codeword. A stream's data is cut into equal codewords no longer than this."""
 
 

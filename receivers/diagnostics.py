@@ -4,17 +4,19 @@ import warnings
 
 import numpy as np
 
-from chanest.arrays import Vector, abs2
+from chanest.arrays import Vector, abs2, adjoint
 from chanest.errors import AliasingWarning
+from chanest.receivers.slots import SlotFit
 from chanest.receivers.sounding import Sounding
+from chanest.trackers.doppler.doppler_search import FEW_TIMES
 from chanest.trackers.doppler.model import Statistics
 
 # Finding the paths fits noise too: this many samples for each resolved delay, and for the search itself.
-COST_PER_DELAY, COST_OF_SEARCH = 0.45, 1.5
+COST_PER_DELAY, COST_OF_SEARCH = 0.55, 2.0
 
 # Power this late in the pilots' span, or this far before zero, has probably wrapped around.
 LATE_SHARE, EARLY_CELLS = 0.7, 2.5
-SUSPECT_POWER, SUSPECT_SNR = 5e-4, 12.0
+SUSPECT_POWER, SUSPECT_SNR = 5e-4, 20.0
 # Pilots sample a Jakes process without aliasing below 0.5 turns between them; learnt spreads scatter about that.
 SUSPECT_TURN = 0.42
 
@@ -29,6 +31,25 @@ def learning_error(sounding: Sounding, statistics: Statistics, sequences: int) -
         resolved = (snr[active] / (1 + in_cell)).sum()
     samples = COST_PER_DELAY * resolved + COST_OF_SEARCH
     return float(samples * statistics.noise_var / (sequences * abs2(sounding.pilots.values[0]).sum()))
+
+
+def fading_correction(fit: SlotFit, at: Vector) -> Vector:
+    """What to add to the variance at each symbol because not all paths fade as the common spectrum says.
+
+    The error between pilot symbols is scaled by how much the pilots really change, over how much they should.
+    """
+    y, times, statistics = fit.recent.y, fit.recent.times, fit.statistics
+    if not 2 <= len(times) <= FEW_TIMES or fit.sounding.sensing.ndim == 3:
+        return np.zeros(len(at))
+    kernel = statistics.spectrum.kernel(np.concatenate([times, at]), times)
+    weight, vectors = np.linalg.eigh(kernel[: len(times)])
+    weight, power = np.maximum(weight, 1e-12), statistics.power.sum()
+    unexplained = np.maximum(1 - abs2(kernel[len(times) :] @ vectors) @ (1 / weight), 0.0)
+    change = adjoint(vectors[:, : len(times) // 2]) @ y
+    expected = len(y) * power * abs2(fit.sounding.pilots.values[0, 0]).sum() * weight[: len(times) // 2].sum()
+    observed = max(abs2(change).sum() - change.size * statistics.noise_var, 0.0)
+    doubt = 2 * np.sqrt(change.size) * statistics.noise_var
+    return (observed - expected) / (expected + doubt) * power * unexplained
 
 
 def warn_of_aliasing(sounding: Sounding, statistics: Statistics, sequences: int) -> None:
@@ -46,7 +67,7 @@ def warn_of_aliasing(sounding: Sounding, statistics: Statistics, sequences: int)
     if (
         gaps.size
         and gaps.max() > 1
-        and snr.sum() > 10 * SUSPECT_SNR
+        and snr.sum() > 6 * SUSPECT_SNR
         and statistics.spectrum.width() * gaps.max() > SUSPECT_TURN
     ):
         warnings.warn(

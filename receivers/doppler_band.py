@@ -4,7 +4,7 @@ import numpy as np
 
 from chanest.arrays import Array, Vector
 from chanest.receivers.beams import estimate_per_beam
-from chanest.receivers.diagnostics import learning_error, warn_of_aliasing
+from chanest.receivers.diagnostics import fading_correction, learning_error, warn_of_aliasing
 from chanest.receivers.refinement import refine_paths
 from chanest.receivers.slots import SlotFit, SlotMemory
 from chanest.receivers.sounding import BandEstimate, Paths, Sounding
@@ -26,9 +26,8 @@ class DopplerBand:
         if pilots.any():
             if self._separator:
                 pilots = pilots - _other_streams(self._separator.update(pilots, noise_var.mean()))
-            fit = self._memory.update(pilots, noise_var.mean())
+            fit = self._fit = _refined(self._memory.update(pilots, noise_var.mean()))
             warn_of_aliasing(fit.sounding, fit.pooled_statistics, len(fit.pooled.y))
-            self._fit = _refined(fit)
         return self.predict(0)
 
     def predict(self, slots: int) -> BandEstimate:
@@ -46,11 +45,8 @@ class DopplerBand:
         else:
             gains, var = _estimate_per_antenna(fit, self._noise_var, at)
         response = np.tensordot(gains, sounding.readout[:, active], (2, 1))
-        var = (
-            var
-            + learning_error(sounding, fit.statistics, len(fit.pooled.y))
-            * _shares(self._noise_var)[:, None, None]
-        )
+        learning = learning_error(sounding, fit.statistics, len(fit.pooled.y)) * _shares(self._noise_var)
+        var = np.maximum(var + fading_correction(fit, at)[:, None], 0.0) + learning[:, None, None]
         return BandEstimate(response, np.broadcast_to(var, shape), Paths(sounding.delays[active], gains[0]))
 
 

@@ -1,6 +1,7 @@
 """The statistics of one link over the last few slots."""
 
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from chanest.trackers.doppler.model import Observations, Statistics
 from chanest.trackers.doppler.powers import newcomers
 from chanest.trackers.doppler.spectrum import Spectrum
 
-# With few looks at the channel, further passes fit the noise. More looks earn more passes.
+# Where a symbol has a pilot for each resolution cell of the window, a few passes find the paths and further
+# ones fit the noise. More looks at the channel earn more passes. A wider window needs them all.
 COLD_PASSES = 8
 MAX_COLD_PASSES = 30
 # Statistics that rest on many slots change slowly. The powers are updated this often or when a path
@@ -63,7 +65,7 @@ class SlotMemory:
         self._slots += 1
         pilots, young = np.concatenate(self._history), self._slots <= max(FEW_TIMES // len(times), 2)
         if last is None or not last.statistics.power.any():
-            pooled = observe(pilots, sounding.sensing, times)
+            pooled: Observations = observe(pilots, sounding.sensing, times)
             flat = abs2(pilots).mean() / abs2(sounding.sensing).sum(axis=-1).mean()
             noise_var = self._review_noise(pilots, stated_noise)
             statistics = self._learner.from_cold(pooled, np.full(sounding.sensing.shape[-1], flat), noise_var)
@@ -85,8 +87,10 @@ class SlotMemory:
 
     def _review_noise(self, pilots: Array, stated_noise: float) -> float:
         noise_var, learn_noise = starting_noise(pilots, stated_noise)
-        passes = min(COLD_PASSES + pilots[..., 0].size // 8, MAX_COLD_PASSES)
-        self._learner, self._stated_noise = Learner(learn_noise, self._atoms_per_cell, passes), stated_noise
+        self._learner, self._stated_noise = Learner(learn_noise, self._atoms_per_cell), stated_noise
+        if np.ptp(self._sounding.delays) <= 1.1 * self._sounding.cell * pilots.shape[-1]:
+            passes = min(COLD_PASSES + pilots[..., 0].size // 8, MAX_COLD_PASSES)
+            self._learner = replace(self._learner, passes=passes, tolerance=0.3)
         return noise_var
 
     def _chained(self, pooled: Observations, statistics: Statistics, *, review: bool) -> SlotFit:

@@ -85,6 +85,19 @@ def learn_power(
     return Fit(power, noise_var, False)
 
 
+def first_rho(data: Snapshots, noise_var: float) -> float:
+    """A start from the correlation of successive snapshots, or 0 where a changing A hides it.
+
+    Powers fitted under too small a rho take up the noise, and then hold rho down.
+    """
+    seen = np.flatnonzero(data.received)
+    if data.sensing.ndim == 3 or len(seen) < 2 or data.energy <= noise_var:
+        return 0.0
+    y = data.y[..., seen, :]
+    correlation = (y[..., 1:, :] * y[..., :-1, :].conj()).real.mean() / (data.energy - noise_var)
+    return float(np.clip(correlation, 0.0, 0.9999) ** (1 / np.diff(seen).mean()))
+
+
 def learn_rho(data: Snapshots, fit: Fit) -> float:
     """The most likely AR(1) coefficient in [0, 1), searched on a logarithmic scale of 1 - rho."""
     if data.received.sum() < 2:

@@ -83,7 +83,7 @@ class Tracker(ABC):
             if len(self._whitener) != values.shape[-1]:
                 raise InputError(f"noise_cov has {len(self._whitener)} rows but A has {values.shape[-1]}.")
             values, sensing = values @ self._whitener.T, self._whitener @ sensing
-        if any(np.iscomplexobj(getattr(self, option, None)) for option in ("rho", "transition")):
+        if any(np.iscomplexobj(getattr(self, option, 0)) for option in ("rho", "transition")):
             values, sensing = values.astype(complex), sensing.astype(complex)
         return values, sensing, mask
 
@@ -135,12 +135,8 @@ class OnlineTracker(Tracker):
         if last is None:
             return None
         support = last.support[..., -1:, :] if last.support.ndim == last.mean.ndim else last.support
-        newest = {
-            "mean": last.mean[..., -1:, :],
-            "var": last.var[..., -1:, :],
-            "received": last.received[-1:],
-        }
-        return Estimate(**newest, support=support, converged=last.converged, learnt=last.learnt)
+        mean, var = last.mean[..., -1:, :], last.var[..., -1:, :]
+        return Estimate(mean, var, support, last.received[-1:], last.converged, last.learnt)
 
     def reset(self) -> None:
         """Forget all snapshots, and all that was learnt from them."""

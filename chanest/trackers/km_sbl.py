@@ -12,7 +12,7 @@ import numpy as np
 from chanest import checks
 from chanest.arrays import Matrix
 from chanest.estimate import Estimate
-from chanest.inference.learning import UPDATE_RULES, Fit, initial_fit, learn_power, learn_rho
+from chanest.inference.learning import UPDATE_RULES, Fit, first_rho, initial_fit, learn_power, learn_rho
 from chanest.inference.model import Dynamics, Smoother
 from chanest.inference.smoothers import as_estimate, choose_smoother, with_fixed_sensing
 from chanest.trackers.base import Snapshots, Tracker
@@ -83,7 +83,7 @@ class KMSBL(MSBL):
         return self._estimate(data, dynamics, start, **({} if rho is None else {"rho": rho}))
 
     def _learn_rho(self, data: Snapshots, flat: Fit) -> tuple[float, Fit]:
-        rho, fit = 0.0, flat
+        rho, fit = first_rho(data, self.noise_var or 0.0), flat
         for _ in range(MAX_RHO_ROUNDS):
             fit = self._learn(choose_smoother(data, Dynamics.ar1(rho)), data, fit, max_iterations=8)
             previous, rho = rho, learn_rho(data, fit)

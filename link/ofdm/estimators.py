@@ -75,7 +75,8 @@ class Lineup(NamedTuple):
             )
             return partial(self._run_block, block)
         check_options(spec.label, found, spec.options)
-        return partial(self._run_block, found(self.grid, **spec.options))
+        factory: Callable[..., Any] = found
+        return partial(self._run_block, factory(self.grid, **spec.options))
 
     def _reference(self, spec: ReceiverSpec) -> Receiver:
         if spec.name not in self.offered:
@@ -86,7 +87,9 @@ class Lineup(NamedTuple):
             raise InputError(f"The receiver {spec.name} takes no options, got {', '.join(spec.options)}.")
         if spec.name.startswith("ls-"):
             return partial(self._run_block, self.least_squares("lin" if spec.name == "ls-linear" else "nn"))
-        return {"perfect": self._perfect, "genie": self._genie, "lmmse": partial(self._lmmse, {})}[spec.name]
+        if spec.name == "lmmse":
+            return partial(self._lmmse, {})
+        return self._perfect if spec.name == "perfect" else self._genie
 
     def _perfect(self, trial: Reception, y: Array, no: float) -> ChannelEstimate:
         response = trial.response[self.warmup :]

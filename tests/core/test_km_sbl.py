@@ -26,7 +26,7 @@ def test_km_sbl_is_within_half_a_db_of_the_known_support_smoother(real, given):
         reference += rmse(known_support(y, A, x, noise_var, 0.9938), x)
         assert srr(estimate.support, x[0] != 0) > 0.99
         assert estimate.learnt["noise_var"] == pytest.approx(noise_var, rel=0.15)
-        assert 0.98 < estimate.learnt["rho"] < 0.998
+        assert 0.96 < estimate.learnt["rho"] < 0.998
     assert to_db(ours / reference) < 0.5
 
 

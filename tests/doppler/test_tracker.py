@@ -93,3 +93,9 @@ def test_ray_traced_angles_off_the_grid(data_folder):
         y = clean + 0.1 * clean.std() * gaussian(rng, clean.shape)
         errors.append(rmse(chanest.track("doppler-sbl", y, pilots @ beams).mean @ beams.T, h))
     assert to_db(np.mean(errors)) < -27
+
+
+@pytest.mark.parametrize("options", [{}, {"noise_var": 0.01}, {"noise_var": 0.01, "lag": 0}])
+def test_a_record_of_noise_alone_is_all_lost(options):
+    y, A, _, _ = jakes_problem(0, steps=20, loss=1.0)
+    assert chanest.track("doppler-sbl", y, A, **options).received.mean() <= 0.1

@@ -97,7 +97,7 @@ def _best_shape(observations: Observations, statistics: Statistics, shift: float
             return float(observations.deviance(statistics, shape, centre)[0])
 
         # All too narrow shapes fit equally badly, and on that plateau a line search is lost.
-        coarse = np.linspace(*np.log10(bounds), 5)
+        coarse = np.log10(np.geomspace(*bounds, 5))
         start = int(np.argmin([deviance(exponent) for exponent in coarse[1:]])) + 1
         bracket = coarse[start - 1], coarse[min(start + 1, 4)]
         best = minimize_scalar(deviance, bounds=bracket, method="bounded", options={"xatol": 0.05})

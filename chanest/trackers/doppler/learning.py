@@ -15,6 +15,8 @@ from chanest.trackers.doppler.spectrum import Spectrum
 # Eigenvalues of the kernels are exact to about 1e-14, so less noise than this cannot be told from none.
 NOISE_FLOOR = 1e-10
 NEWCOMER_PASSES = 3
+# Dropping coefficients costs a little likelihood. A pass that loses more than this has stepped too far.
+OVERSHOOT = 3.0
 
 
 def observe(y: Array, sensing: Array, times: Vector) -> SeparableObservations | ScatteredObservations:
@@ -35,8 +37,8 @@ class Learner:
 
     learn_noise: bool
     atoms_per_cell: float | None = None
-    passes: int = 30
-    tolerance: float = 0.3
+    passes: int = 80
+    tolerance: float = 0.1
 
     def from_cold(self, observations: Observations, flat_power: Vector, noise_var: float) -> Statistics:
         """Start from equal powers and a broad spectrum, which assume nothing."""
@@ -55,7 +57,7 @@ class Learner:
         for done in range(1, passes + NEWCOMER_PASSES + 1):
             slopes = observations.slopes(statistics)
             gained, previous = slopes.evidence.log_likelihood - previous, slopes.evidence.log_likelihood
-            if gained < -10 * self.tolerance:
+            if gained < -OVERSHOOT:
                 haste = max(haste / 2, 0.75)
             statistics, born = self._step(observations, statistics, slopes, haste)
             passes = max(passes, done + NEWCOMER_PASSES) if born else passes

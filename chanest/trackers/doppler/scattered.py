@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from chanest.arrays import Array, Matrix, Vector, abs2, adjoint
+from chanest.arrays import Array, Matrix, Vector, abs2, adjoint, compressed
 from chanest.inference.kalman import inverse_root
 from chanest.inference.model import Evidence, Posterior
 from chanest.trackers.doppler.model import Slopes, Statistics, count_looks
@@ -53,7 +53,7 @@ class ScatteredObservations:
 
     def __init__(self, y: Array, sensing: Array, times: Vector) -> None:
         self.y, self.sensing, self.times = y, sensing, times
-        self._present = sensing.any(axis=-1)
+        self._present = np.count_nonzero(sensing, axis=-1) > 0
 
     def with_data(self, y: Array, times: Vector) -> "ScatteredObservations":
         """Other snapshots through the same matrices, repeated to their length."""
@@ -118,7 +118,7 @@ class ScatteredObservations:
             ):
                 gain = whitener @ (reach[:, None] * cross)
                 mean[:, index, active] = whitened @ gain.conj()
-                explained.append(np.linalg.qr(gain, mode="r"))
+                explained.append(compressed(gain))
         var = np.zeros(mean.shape[1:])
         var[:, active] = np.maximum(
             power[active] - np.array([abs2(root).sum(axis=0) for root in explained]), 0

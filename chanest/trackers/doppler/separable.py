@@ -4,7 +4,7 @@ from copy import copy
 
 import numpy as np
 
-from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint
+from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint, compressed
 from chanest.inference.modal import Modes, TimeBasis, modal_basis, modal_posterior
 from chanest.inference.model import Evidence, Posterior
 from chanest.trackers.doppler.model import Slopes, Statistics, count_looks
@@ -38,14 +38,12 @@ class SeparableObservations:
         sequences, energy, precision = len(self.y), abs2(solved), 1 / variance
         strong = weight > 1e-12 * weight.max()
         scores = (np.sqrt(weight[strong])[:, None] * solved[:, strong]).reshape(-1, len(modes.gain))
-        if len(scores) > scores.shape[1]:
-            scores = np.linalg.qr(scores, mode="r")
         squared, leverage = precision**2, abs2(modes.sensing)
         from_noise = sequences * (statistics.noise_var * weight @ squared) @ leverage
         sensitivity = sequences * len(weight) * leverage.sum(axis=0) / statistics.noise_var
         evidence = Evidence(
             log_likelihood=_log_likelihood(solved, variance),
-            observed=abs2(scores.conj() @ modes.sensing).sum(axis=0),
+            observed=abs2(compressed(scores).conj() @ modes.sensing).sum(axis=0),
             expected=sequences * (weight @ precision) @ leverage,
             noise_observed=energy.sum(),
             noise_expected=sequences * precision.sum(),
@@ -71,9 +69,7 @@ class SeparableObservations:
         gain = np.maximum(abs2(z).mean(axis=(0, 1)) - statistics.noise_var, 0.0)
         variance = np.maximum(weight, 0.0)[..., None] * gain + statistics.noise_var
         # The eigenvectors are real, so only the real part of each mode's scatter over time counts.
-        parts = np.concatenate([z.real, z.imag]).T
-        if parts.shape[-1] > parts.shape[-2]:
-            parts = adjoint(np.linalg.qr(adjoint(parts), mode="r"))
+        parts = adjoint(compressed(np.concatenate([z.real, z.imag]).transpose(2, 0, 1)))
         energy = abs2(np.tensordot(vectors, parts, axes=(1, 1))).sum(axis=-1)
         samples = self.y[..., 0].size
         # Each candidate may rescale each mode: a gain fitted under another spectrum would favour that one.

@@ -3,7 +3,6 @@
 from collections import deque
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from chanest.inference.smoothers import with_fixed_sensing
 from chanest.trackers.base import OnlineTracker, Snapshots
 from chanest.trackers.doppler.doppler_search import learn_spectrum
 from chanest.trackers.doppler.learning import NOISE_FLOOR, Learner, observe
-from chanest.trackers.doppler.model import Statistics
+from chanest.trackers.doppler.model import Observations, Statistics
 from chanest.trackers.doppler.spectrum import Spectrum
 from chanest.trackers.doppler.tiles import tiles
 
@@ -120,7 +119,17 @@ class DopplerSBL(OnlineTracker):
             kept, observations = revised, _observe(revised)
             statistics = statistics._replace(spectrum=learn_spectrum(observations, statistics))
             statistics = self._learner.settle(observations, statistics, 4)
+        if self.detect_losses and self._is_noise(kept, statistics):
+            silent = Statistics(0 * flat, Spectrum.of(), self.noise_var or data.energy)
+            return silent, replace(data, received=np.zeros_like(data.received))
         return statistics, kept
+
+    def _is_noise(self, data: Snapshots, statistics: Statistics) -> bool:
+        """Whether the powers gain little more than the half nat each that they would on noise alone."""
+        observations = _observe(data)
+        silent = Statistics(0 * statistics.power, Spectrum.of(), self.noise_var or data.energy)
+        gain = observations.log_likelihood(statistics) - observations.log_likelihood(silent)
+        return bool(gain < np.count_nonzero(statistics.power) / 2 + 4) and self.p1 != 1 and self.p0 != 0
 
     def _follow(
         self, offered: Snapshots, kept: Snapshots, statistics: Statistics
@@ -184,7 +193,7 @@ def _joined(window: deque[Snapshots]) -> Snapshots:
     return Snapshots(y, sensing.astype(y.dtype, copy=False), np.concatenate([one.received for one in window]))
 
 
-def _observe(data: Snapshots) -> Any:
+def _observe(data: Snapshots) -> Observations:
     seen = data.received
     y = data.y.reshape(-1, *data.y.shape[-2:])[:, seen]
     return observe(y, data.sensing if data.sensing.ndim == 2 else data.sensing[seen], np.flatnonzero(seen))
