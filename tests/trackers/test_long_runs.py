@@ -17,7 +17,7 @@ ONLINE = [name for name in chanest.tracker_names() if issubclass(tracker_class(n
 
 
 def causal(name, noise_var):
-    wanted = {"lag": 1, "rho": 0.99, "members": 100}
+    wanted = {"lag": 1, "rho": 0.99, "members": 100, "window": 32}
     options = {key: value for key, value in wanted.items() if key in option_names(tracker_class(name))}
     return chanest.make_tracker(name, noise_var=noise_var, **options)
 
