@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chanest.arrays import TINY, Array, Vector
+from chanest.arrays import TINY, Array, Vector, abs2
 from chanest.inference.dense import DenseSmoother
 from chanest.inference.model import Dynamics, Smoother, usable_noise
 from chanest.inference.recursive import ar1_deviance
@@ -62,6 +62,9 @@ def learn_power(
     entries = data.y[..., data.received, :].size
     if energy == 0:
         return Fit(np.zeros_like(power), noise_var, True)
+    # Where the model cannot fit the data, a power would grow until it fits them with rounding error.
+    column_gain = abs2(data.sensing).reshape(-1, data.coefficients).mean(axis=0)
+    ceiling = 1e6 * energy / np.where(column_gain > 0, column_gain, np.inf)
     previous, step = -np.inf, 1.0
     for _ in range(max_iterations):
         evidence = smoother.evidence(power, noise_var)
@@ -76,7 +79,7 @@ def learn_power(
         if rule != "em":
             updated = updated**step * power ** (1 - step)
             updated[(updated < power) & (updated * evidence.expected < PRUNE_BELOW)] = 0.0
-        power = updated
+        power = np.minimum(updated, ceiling)
         if learn_noise:
             slopes = np.array([noise_var, evidence.noise_observed, evidence.noise_expected])
             noise_var = usable_noise(

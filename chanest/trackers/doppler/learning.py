@@ -79,7 +79,7 @@ class Learner:
         self, observations: Observations, statistics: Statistics, slopes: Slopes, haste: float
     ) -> Statistics:
         noise_var = statistics.noise_var
-        if self.learn_noise:
+        if self.learn_noise and observations.y.any():
             evidence = slopes.evidence
             # Each fitted power soaks up noise too, by about half a sample for every coefficient in use.
             spare = noise_var * evidence.noise_expected

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import get_lapack_funcs, solve_triangular
 
 from chanest.arrays import Array, Matrix, Vector, abs2, adjoint, compressed
 from chanest.inference.kalman import inverse_root
@@ -97,7 +97,12 @@ class ScatteredObservations:
             y = block.y * np.exp(-2j * np.pi * shift * block.steps) if shift else block.y
             lags, noise = block.lags, statistics.noise_var * np.eye(len(block.steps))
             for index, autocorrelation in enumerate(autocorrelations):
-                root = np.linalg.cholesky(at_lags(autocorrelation, lags) * block.spatial + noise)
+                covariance = at_lags(autocorrelation, lags) * block.spatial + noise
+                root, failed = get_lapack_funcs("potrf", [covariance])(covariance, lower=True)
+                if failed:
+                    # Singular to rounding error, so this candidate cannot be used.
+                    total[index] = np.finfo(np.float32).max
+                    continue
                 whitened = solve_triangular(root, y.T, lower=True, check_finite=False)
                 total[index] += 2 * len(y) * np.log(root.diagonal().real).sum() + abs2(whitened).sum()
         return total

@@ -119,7 +119,7 @@ class DopplerSBL(OnlineTracker):
             kept, observations = revised, _observe(revised)
             statistics = statistics._replace(spectrum=learn_spectrum(observations, statistics))
             statistics = self._learner.settle(observations, statistics, 4)
-        if self.detect_losses and self._is_noise(kept, statistics):
+        if self.detect_losses and kept.energy and self._is_noise(kept, statistics):
             silent = Statistics(0 * flat, Spectrum.of(), self.noise_var or data.energy)
             return silent, replace(data, received=np.zeros_like(data.received))
         return statistics, kept
