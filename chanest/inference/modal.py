@@ -117,7 +117,7 @@ class KernelSmoother(ModalSmoother):
 
     def _solve(self, modes: Modes, noise_var: float) -> tuple[Array, Array]:
         variance = np.outer(self.time.weight, modes.gain) + noise_var
-        return self.rotated @ modes.basis.conj() / variance, variance
+        return self.rotated @ modes.basis.conj() * (1 / variance), variance
 
     def scalar_evidence(self, modes: Modes, noise_var: float) -> ScalarEvidence:
         solved, variance = self._solve(modes, noise_var)

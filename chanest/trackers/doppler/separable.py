@@ -16,19 +16,20 @@ class SeparableObservations:
 
     def __init__(self, y: Array, sensing: Matrix, times: Vector) -> None:
         self.y, self.sensing, self.times = y, sensing, times
-        self._modes: tuple[Vector, Modes] | None = None
+        # The last powers and their modes, in a list so that `with_data` shares them.
+        self._modes: list[tuple[Vector, Modes]] = []
         self._time: tuple[Spectrum, Vector, Matrix] | None = None
 
     def with_data(self, y: Array, times: Vector) -> "SeparableObservations":
-        """Other snapshots through the same A, which reuse its last eigendecomposition."""
+        """Other snapshots through the same A, which share its last eigendecomposition."""
         other = copy(self)
         other.y, other.times, other._time = y, times, None
         return other
 
     def modes(self, power: Vector) -> Modes:
-        if self._modes is None or self._modes[0] is not power:
-            self._modes = power, modal_basis(self.sensing, power)
-        return self._modes[1]
+        if not self._modes or self._modes[0][0] is not power:
+            self._modes[:] = [(power, modal_basis(self.sensing, power))]
+        return self._modes[0][1]
 
     def log_likelihood(self, statistics: Statistics) -> float:
         return _log_likelihood(*self._solve(statistics)[3:])
