@@ -49,7 +49,7 @@ class Observations(Protocol):
         """For learning the powers and the noise."""
 
     def lag_slopes(self, statistics: Statistics) -> tuple[float, Vector, Vector]:
-        """The deviance, and `observed` and `expected` for each lag of the autocorrelation (see `fold_lags`)."""
+        """The deviance, then `observed` and `expected` by lag of the autocorrelation (see `fold_lags`)."""
 
     def deviance(self, statistics: Statistics, autocorrelations: Matrix, shift: float) -> Vector:
         """The negative log-likelihood of each real autocorrelation [H, lags], moved by a Doppler shift."""
