@@ -45,6 +45,7 @@ def cases(slots: int, seed: int) -> pd.DataFrame:
     by_comb = {comb: estimators(comb) for comb in COMBS}
     for (family, profile), spread, speed in product(MODELS, DELAY_SPREADS, SPEEDS_KMH):
         channel = family(profile=profile, delay_spread=spread, speed=speed / 3.6)
+        name = f"{channel.model}-{profile} {spread * 1e9:.0f} ns {speed} km/h"
         paths = channel.source(geometry).draw(rng)
         h = (delay_dictionary(frequencies, paths.delays[0]) @ paths.gains[0]).swapaxes(1, 2)
         h, shares = h / np.sqrt(abs2(h).mean()), paths.powers.sum(axis=0) / paths.powers.sum()
@@ -60,7 +61,7 @@ def cases(slots: int, seed: int) -> pd.DataFrame:
             folded = shares[paths.delays[0] > (1 - PRECURSOR_SHARE) / (comb * SPACING)].sum()
             rows.append(
                 {
-                    "case": f"{channel.model}-{profile} {spread * 1e9:.0f} ns {speed} km/h comb {comb} {snr_db} dB",
+                    "case": f"{name} comb {comb} {snr_db} dB",
                     "gain": to_db(baseline / error),
                     "err_var_offset": to_db(err_var.mean() / error),
                     # A path that folds back is wrong twice: where it is, and where it lands.

@@ -79,7 +79,7 @@ class SparseDelayChannel(backend.phy().channel.ChannelModel):  # type: ignore[mi
     def __call__(
         self, batch_size: Any, num_time_steps: Any, sampling_frequency: Any
     ) -> tuple[Tensor, Tensor]:
-        """Gains [batch, num_rx, num_rx_ant, num_tx, num_tx_ant, paths, steps] and delays [batch, num_rx, num_tx, paths]."""
+        """Gains [batch, rx, rx_ant, tx, tx_ant, paths, steps] and delays [batch, rx, tx, paths]."""
         batch, steps = (size if isinstance(size, int) else None for size in (batch_size, num_time_steps))
         paths = len(self._delays)
         shapes = ([batch, *self._antennas, paths, steps], [batch, *self._antennas[::2], paths])

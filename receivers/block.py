@@ -19,7 +19,7 @@ class SBLChannelEstimator(backend.estimator_base()):  # type: ignore[misc]
 
     The pilots of each stream are y = A x + noise, where x holds the gains of candidate delays.
     A tracker estimates x on every OFDM symbol, which gives the response on every subcarrier.
-    The block runs eagerly, in `tf.function` and under `torch.compile`, but not in XLA, and passes no gradient.
+    It runs eagerly, in `tf.function` and under `torch.compile`, but not in XLA, and passes no gradient.
 
     Args:
         resource_grid: With any pilot pattern, guards, DC null, transmitters and streams.

@@ -17,7 +17,7 @@ COST_PER_DELAY, COST_OF_SEARCH = 0.55, 2.0
 # Power this late in the pilots' span, or this far before zero, has probably wrapped around.
 LATE_SHARE, EARLY_CELLS = 0.7, 2.5
 SUSPECT_POWER, SUSPECT_SNR = 5e-4, 20.0
-# Pilots sample a Jakes process without aliasing below 0.5 turns between them; learnt spreads scatter about that.
+# Doppler shifts alias from half a turn between pilot symbols on. A learnt spread may fall short of that.
 SUSPECT_TURN = 0.42
 
 
@@ -58,8 +58,8 @@ def warn_of_aliasing(sounding: Sounding, statistics: Statistics, sequences: int)
     suspect = snr[(delays > LATE_SHARE * sounding.span) | (delays < -EARLY_CELLS * sounding.cell)].sum()
     if suspect > max(SUSPECT_POWER * snr.sum(), SUSPECT_SNR / np.sqrt(sequences)):
         warnings.warn(
-            f"Paths fill the {sounding.span / sounding.layout.sample_rate * 1e6:.3g} us of delay that the pilots "
-            "resolve, so later ones probably alias. Use pilots on more subcarriers.",
+            f"Paths fill the {sounding.span / sounding.layout.sample_rate * 1e6:.3g} us of delay that "
+            "the pilots resolve, so later ones probably alias. Use pilots on more subcarriers.",
             AliasingWarning,
             stacklevel=2,
         )

@@ -41,8 +41,8 @@ class GridLayout:
             pilots[mask] = backend.to_numpy(resource_grid.pilot_pattern.pilots).ravel()
         if (silent := np.argwhere(~pilots.any(axis=(2, 3)))).size:
             raise InputError(
-                f"resource_grid has no pilots for stream {silent[0, 1]} of transmitter {silent[0, 0]}. Give it "
-                'a pilot_pattern, such as "kronecker" with pilot_ofdm_symbol_indices=[2, 11].'
+                f"resource_grid has no pilots for stream {silent[0, 1]} of transmitter {silent[0, 0]}. "
+                'Give it a pilot_pattern, such as "kronecker" with pilot_ofdm_symbol_indices=[2, 11].'
             )
         return cls(
             int(resource_grid.fft_size),

@@ -40,7 +40,7 @@ class StreamPilots:
         return y[:, self.times[:, None], self.positions] * self._unwind
 
     def sensing(self, dictionaries: Sequence[Matrix]) -> Array:
-        """A for `measure`, from each stream's dictionary [K, N]: [m, all N] if the symbols agree, else [o, m, all N]."""
+        """A, from each stream's dictionary [K, N]: [m, all N] if the symbols agree, else [o, m, all N]."""
         weights, positions = self.values * self._unwind, self.positions
         if (positions == positions[0]).all() and np.allclose(weights, weights[:, :1], 1e-5, 0):
             weights, positions = weights[:, 0], positions[0]

@@ -94,7 +94,7 @@ class SlotMemory:
         return noise_var
 
     def _chained(self, pooled: Observations, statistics: Statistics, *, review: bool) -> SlotFit:
-        """Join the newest slots in time, unless they are likelier apart: after a jump, or as independent draws."""
+        """Join the newest slots in time, unless a jump or independent draws make them likelier apart."""
         times, length = pooled.times, self._sounding.layout.num_symbols
         antennas, slots = len(self._history[-1]), min(max(FEW_TIMES // len(times), 2), len(self._history))
         alone = pooled.with_data(pooled.y[-antennas:], times)

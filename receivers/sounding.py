@@ -26,7 +26,7 @@ class Paths(NamedTuple):
 
 
 class BandEstimate(NamedTuple):
-    """The response and its error variance, [antennas, symbols, subcarriers], and the first antenna's paths."""
+    """The response and its error variance, [antennas, symbols, K], and the first antenna's paths."""
 
     response: Array
     var: Array
@@ -81,7 +81,7 @@ class Sounding:
 
 
 def soundings(layout: GridLayout, stream: int, max_delay: float | None, oversampling: int) -> list[Sounding]:
-    """A stream's band in parts, with `oversampling` columns to a tap or, in a narrow part, to a resolution cell.
+    """A stream's band in parts, with `oversampling` columns to a tap, or to a narrow part's cell.
 
     The delay window is what the pilots resolve, cut to `max_delay` seconds if that is given.
     """
@@ -127,8 +127,9 @@ def _window(layout: GridLayout, span: float, tones: Vector, max_delay: float | N
         longest = max_delay * layout.sample_rate + cell
         if max_delay * layout.sample_rate > span:
             warnings.warn(
-                f"max_delay is {max_delay * 1e6:.3g} us, but the pilots resolve {span / layout.sample_rate * 1e6:.3g}"
-                " us, to which the delay window is cut. Later paths alias; use denser or irregular pilots.",
+                f"max_delay is {max_delay * 1e6:.3g} us, but the pilots resolve "
+                f"{span / layout.sample_rate * 1e6:.3g} us, to which the delay window is cut. "
+                "Later paths alias; use denser or irregular pilots.",
                 AliasingWarning,
                 stacklevel=5,
             )

@@ -17,3 +17,10 @@ def data_folder():
     if "CHANEST_TEST_DATA" not in os.environ:
         pytest.skip("CHANEST_TEST_DATA is not set")
     return Path(os.environ["CHANEST_TEST_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def _empty_registries(monkeypatch):
+    """What one test registers, the next must not see."""
+    monkeypatch.setattr("chanest.trackers.registry._registered", {})
+    monkeypatch.setattr("chanest.receivers.registry._registered", {})

@@ -81,7 +81,7 @@ class Lineup(NamedTuple):
     def _reference(self, spec: ReceiverSpec) -> Receiver:
         if spec.name not in self.offered:
             raise InputError(
-                f"The receiver {spec.name} is not offered on this link and channel; use one of {self.offered}."
+                f"The receiver {spec.name} is not offered here; use one of {', '.join(self.offered)}."
             )
         if spec.options:
             raise InputError(f"The receiver {spec.name} takes no options, got {', '.join(spec.options)}.")

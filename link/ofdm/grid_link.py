@@ -129,7 +129,7 @@ class GridLink(Link[Trial]):
 def sionna_slots(
     y: Array, estimate: ChannelEstimate, no: float
 ) -> Iterator[tuple[Array, Array, Array, float]]:
-    """`y`, `h_hat`, `err_var` and `no` with Sionna's axes. One slot at a time bounds the equaliser's memory."""
+    """`y`, `h_hat`, `err_var` and `no` with Sionna's axes. One slot at a time bounds the memory."""
     for grid, h_hat, err_var in zip(y, estimate.h_hat, estimate.err_var, strict=True):
         yield grid[None, None], h_hat[None, None, :, :, None], err_var[None, None, :, :, None], no
 

@@ -126,7 +126,7 @@ class PuschSettings(Uplink):
     def _grid_fits(self) -> Self:
         if self.subcarrier_spacing not in (15e3, 30e3, 60e3, 120e3):
             raise InputError(
-                f"link.subcarrier_spacing must be 15e3, 30e3, 60e3 or 120e3 Hz, got {self.subcarrier_spacing:g}."
+                f"link.subcarrier_spacing must be 15e3, 30e3, 60e3 or 120e3, got {self.subcarrier_spacing:g}."
             )
         if self.mcs_table == 2 and self.mcs > 27:
             raise InputError(f"link.mcs must be at most 27 in mcs_table 2, got {self.mcs}.")

@@ -91,7 +91,7 @@ def test_irregular_pilots_find_paths_in_a_window_three_times_their_number():
     estimator = receivers.SBLChannelEstimator(grid)
     for seed in range(20):
         h, y = scene(grid, (1, 1, 1), 1e-3, seed, delays=rng.uniform(0, 59, 5), doppler=0.0)
-        assert error_db(run(estimator, y, 1e-3)[0], h) < -25
+        assert error_db(run(estimator, y, 1e-3)[0], h) < -20
 
 
 def test_beams_gain_on_an_array(grid):

@@ -22,8 +22,6 @@ def blocks(page, language):
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("chanest.trackers.registry._registered", {})
-    monkeypatch.setattr("chanest.receivers.registry._registered", {})
     examples, namespace = blocks(page, "python"), {"__name__": __name__}
     assert examples
     for example in examples:

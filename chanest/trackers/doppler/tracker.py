@@ -14,7 +14,7 @@ from chanest.inference.modal import KernelSmoother
 from chanest.inference.model import Posterior
 from chanest.inference.smoothers import with_fixed_sensing
 from chanest.trackers.base import OnlineTracker, Snapshots
-from chanest.trackers.doppler.doppler_search import learn_spectrum
+from chanest.trackers.doppler.doppler_search import FEW_TIMES, learn_spectrum
 from chanest.trackers.doppler.learning import NOISE_FLOOR, Learner, observe
 from chanest.trackers.doppler.model import Observations, Statistics
 from chanest.trackers.doppler.spectrum import Spectrum
@@ -125,11 +125,18 @@ class DopplerSBL(OnlineTracker):
         return statistics, kept
 
     def _is_noise(self, data: Snapshots, statistics: Statistics) -> bool:
-        """Whether the powers gain little more than the half nat each that they would on noise alone."""
+        """Whether the powers gain no more than the few nats each that the luckiest would on noise alone.
+
+        A few snapshots of signal gain little more than that, so they get the benefit of the doubt.
+        """
+        if self.p1 == 1 or self.p0 == 0:
+            return False
         observations = _observe(data)
+        evidence = observations.slopes(statistics).evidence
         silent = Statistics(0 * statistics.power, Spectrum.of(), self.noise_var or data.energy)
-        gain = observations.log_likelihood(statistics) - observations.log_likelihood(silent)
-        return bool(gain < np.count_nonzero(statistics.power) / 2 + 4) and self.p1 != 1 and self.p0 != 0
+        in_use = np.minimum(statistics.power * evidence.expected, 1.0).sum()
+        cost = in_use * (0.5 if data.steps <= FEW_TIMES else 3.0) + 6
+        return bool(evidence.log_likelihood - observations.log_likelihood(silent) < cost)
 
     def _follow(
         self, offered: Snapshots, kept: Snapshots, statistics: Statistics
