@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from chanest import backend, checks
 from chanest.arrays import Array, abs2
 from chanest.channels.angular import SECTOR_AZIMUTH
+from chanest.channels.standard import panel
 from chanest.dictionaries import check_array_shape, delay_dictionary
 
 # Sionna holds every ray at every antenna and step, several times over.
@@ -58,8 +59,8 @@ def cdl_response(
         profile,
         checks.number("delay_spread", delay_spread, low=0),
         checks.positive("carrier_frequency", carrier_frequency),
-        ut_array=models.Antenna("single", "V", "omni", carrier_frequency),
-        bs_array=models.AntennaArray(rows, columns, "single", "V", "38.901", carrier_frequency),
+        ut_array=panel(1, 1, carrier_frequency, "omni"),
+        bs_array=panel(rows, columns, carrier_frequency, "38.901"),
         direction="downlink",
         bs_orientation=backend.to_tensor([bearing, 0.0, 0.0]),
         min_speed=checks.number("speed", speed, low=0),

@@ -3,10 +3,11 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from chanest import checks
 from chanest.arrays import Array, Vector
@@ -18,11 +19,13 @@ from chanest.receivers.sounding import BandEstimate, Paths, Sounding, soundings
 from chanest.receivers.tracker_band import TrackerBand
 from chanest.trackers.base import Tracker
 from chanest.trackers.doppler import DopplerSBL
-from chanest.trackers.registry import DEFAULT_TRACKER, tracker_class, usable_options
+from chanest.trackers.registry import tracker_class, usable_options
 
 Band = Callable[[Array, Vector], BandEstimate]
 
 MAX_DELAY = 1e-2
+
+_thread_pools = cache(ThreadpoolController)
 
 
 class GridEstimator:
@@ -32,12 +35,12 @@ class GridEstimator:
         self,
         layout: GridLayout,
         *,
-        tracker: str | type[Tracker] = DEFAULT_TRACKER,
-        max_delay: float | None = None,
-        array_shape: int | Sequence[int] | None = None,
-        stateful: bool = False,
-        memory: int = 16,
-        oversampling: int | None = None,
+        tracker: str | type[Tracker],
+        max_delay: float | None,
+        array_shape: int | Sequence[int] | None,
+        stateful: bool,
+        memory: int,
+        oversampling: int | None,
         **options: Any,
     ) -> None:
         self._layout, self._stateful = layout, checks.flag("stateful", stateful)
@@ -53,7 +56,7 @@ class GridEstimator:
         tailored = kind is DopplerSBL and options.keys() <= {"noise_var"}
         if self._array_shape and not tailored:
             warnings.warn(
-                "Only doppler-sbl, without a lag, has a use for array_shape.", ChanestWarning, stacklevel=3
+                "Only doppler-sbl, without options, has a use for array_shape.", ChanestWarning, stacklevel=3
             )
         if oversampling is None:
             oversampling = 3 if tailored else 2
@@ -83,7 +86,9 @@ class GridEstimator:
                 self._bands[key], self._links = band, y.shape[:3]
             return band(y[key[:2]][..., self._layout.used].astype(complex), noise_var[key[:2]])
 
-        h_hat, err_var = self._assemble(y.shape[:3], np.result_type(y, np.complex64), estimate)
+        # The matrices are small, and BLAS threads would only wait for each other.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            h_hat, err_var = self._assemble(y.shape[:3], np.result_type(y, np.complex64), estimate)
         _avoid_zero(h_hat, err_var, noise_var)
         return h_hat, err_var
 

@@ -122,7 +122,7 @@ def _window(layout: GridLayout, span: float, tones: Vector, max_delay: float | N
     cell = _cell(layout, tones)
     if max_delay is None:
         # Irregular pilots resolve a long span, but not paths all over it.
-        longest = max(layout.cyclic_prefix, len(tones) * cell)
+        longest = max(layout.cyclic_prefix, (1 if layout.cyclic_prefix else 3) * len(tones) * cell)
     else:
         longest = max_delay * layout.sample_rate + cell
         if max_delay * layout.sample_rate > span:

@@ -87,7 +87,7 @@ def test_a_wrong_noise_variance_is_overruled(stated):
 def test_irregular_pilots_find_paths_in_a_window_three_times_their_number():
     rng, mask = np.random.default_rng(3), np.zeros((4, 200), bool)
     mask[:, rng.choice(200, 20, replace=False)] = True
-    grid = grid_with(mask, fft_size=256, num_guard_carriers=(28, 28), cyclic_prefix_length=64)
+    grid = grid_with(mask, fft_size=256, num_guard_carriers=(28, 28))
     estimator = receivers.SBLChannelEstimator(grid)
     for seed in range(20):
         h, y = scene(grid, (1, 1, 1), 1e-3, seed, delays=rng.uniform(0, 59, 5), doppler=0.0)
