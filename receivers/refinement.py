@@ -21,8 +21,10 @@ MAX_TIME_MODES = 24
 MAX_SCORING_STEPS = 12
 # The grid has more freedom to fit the noise, so it must win by this much log-likelihood.
 GRID_HANDICAP = 8.0
-# What a roll-off must gain over the ideal low-pass. Its search starts where it bends most of the band.
-ROLLOFF_COST, FIRST_ROLLOFF = 4.0, 0.6
+# What a roll-off must gain over the ideal low-pass.
+ROLLOFF_COST = 4.0
+# With paths still missing the roll-off would drift, so it stays this near its start until all are found.
+ROLLOFF_STARTS, ROLLOFF_LEEWAY = (0.6, 0.4, 0.85), 0.12
 
 
 class _Paths(NamedTuple):
@@ -45,10 +47,14 @@ def refine_paths(
         return None
     z = (adjoint(vectors[:, heard]) @ observations.y).transpose(1, 2, 0)
     search = _Search(sounding, z, weight[heard], grid.noise_var)
-    fits = [search.greedy(0.0), search.greedy(FIRST_ROLLOFF)]
-    if 0.1 < (rolloff := fits[-1][1].rolloff) < 0.8 * FIRST_ROLLOFF:
-        fits.append(search.greedy(max(rolloff, 0.6 * FIRST_ROLLOFF)))
-    paths = max(fits, key=lambda fit: fit[0])[1]
+    fits = [search.greedy(0.0)]
+    for start in ROLLOFF_STARTS:
+        fits.append(search.greedy(start))
+        paths = max(fits, key=lambda fit: fit[0])[1]
+        # A wrong pulse shows as a roll-off far from its start, or as paths that make up for it.
+        settled = fits[-1][1].rolloff < 0.1 or abs(fits[-1][1].rolloff - start) < ROLLOFF_LEEWAY
+        if settled and len(paths.delays) < search.most_paths - 1:
+            break
     on_grid = search.log_likelihood(_Paths(sounding.delays, np.log(grid.power + TINY), 0.0))
     if not len(paths.delays) or search.log_likelihood(paths) < on_grid - GRID_HANDICAP:
         return None
@@ -67,6 +73,10 @@ class _Search:
     weight: Vector
     noise_var: float
 
+    @property
+    def most_paths(self) -> int:
+        return min(MAX_PATHS, self.z.shape[1] // 2)
+
     def atoms(self, delays: Vector, rolloff: float) -> Matrix:
         pilots = self.sounding.pilots
         frequencies = self.sounding.layout.frequencies[pilots.positions[0]]
@@ -82,8 +92,10 @@ class _Search:
         cost = np.log(np.ptp(self.sounding.delays) / self.sounding.cell + 1) + 2
         best = _Paths(np.zeros(0), np.zeros(0), rolloff)
         value = self.log_likelihood(best)
-        while len(best.delays) < min(MAX_PATHS, self.z.shape[1] // 2):
-            gained, paths = self._scored(self._with_one_more(best), least_rolloff=0.8 * rolloff)
+        while len(best.delays) < self.most_paths:
+            gained, paths = self._scored(
+                self._with_one_more(best), (max(rolloff - ROLLOFF_LEEWAY, 0.0), rolloff + ROLLOFF_LEEWAY)
+            )
             if gained < value + cost:
                 break
             value, best = gained, paths
@@ -126,11 +138,8 @@ class _Search:
             paths.rolloff,
         )
 
-    def _scored(self, paths: _Paths, least_rolloff: float = 0.0) -> tuple[float, _Paths]:
-        """Climb to the nearest maximum, and return its log-likelihood with it.
-
-        With paths still missing the roll-off drifts down, to where it leaves the band and has no slope.
-        """
+    def _scored(self, paths: _Paths, rolloffs: tuple[float, float] = (0.0, 1.0)) -> tuple[float, _Paths]:
+        """Climb to the nearest maximum within bounds on the roll-off. Returns its log-likelihood too."""
         value, count = self.log_likelihood(paths), len(paths.delays)
         window = self.sounding.delays[[0, -1]]
         for _ in range(MAX_SCORING_STEPS):
@@ -143,7 +152,7 @@ class _Search:
                         *window,
                     ),
                     paths.log_powers + length * np.log(np.clip(1 + step[count:-1], 0.05, 20)),
-                    float(np.clip(paths.rolloff + length * np.clip(step[-1], -0.1, 0.1), least_rolloff, 1)),
+                    float(np.clip(paths.rolloff + length * np.clip(step[-1], -0.1, 0.1), *rolloffs)),
                 )
                 if (gained := self.log_likelihood(moved) - value) > 0:
                     paths, value = moved, value + gained
