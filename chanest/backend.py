@@ -3,6 +3,7 @@
 Nothing is imported before it is needed, since either framework takes seconds to load.
 """
 
+import gc
 import io
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -31,7 +32,7 @@ def phy() -> Any:
         os.environ.setdefault("TF_NUM_INTRAOP_THREADS", threads)
         os.environ.setdefault("TF_NUM_INTEROP_THREADS", threads)
     try:
-        with _quiet():
+        with _quiet(), _without_collection():
             return import_module("sionna.phy")
     except ModuleNotFoundError as error:
         raise SionnaMissingError(
@@ -152,6 +153,18 @@ def lmmse_estimator(resource_grid: Any, time_cov: Matrix, frequency_cov: Matrix)
 
 def _framework() -> Any:
     return import_module("torch" if uses_torch() else "tensorflow")
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A framework's import makes many lasting objects, which the collector would scan again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager

@@ -131,7 +131,7 @@ def _turbo(rate: float, room: int) -> _Code:
     k = (room - TURBO_TAIL_BITS) // outputs // 2 * 2
     encoder = turbo.TurboEncoder(constraint_length=4, rate=1 / outputs, terminate=True)
     # The code is linear, so Sionna's encoder, which steps through the bits, need only run on a basis.
-    generator = backend.to_numpy(encoder(backend.to_tensor(np.eye(k))))
+    generator = backend.compiled(encoder, xla=False)(np.eye(k))
     decode = backend.compiled(turbo.TurboDecoder(encoder))
     return _Code(k, generator.shape[1], lambda bits: bits @ generator % 2, decode)
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from chanest.arrays import Array, Vector
+from chanest.receivers.aliasing import warn_of_aliasing
 from chanest.receivers.beams import estimate_per_beam
-from chanest.receivers.diagnostics import fading_correction, learning_error, warn_of_aliasing
+from chanest.receivers.error_variance import fading_correction, learning_error
 from chanest.receivers.refinement import refine_paths
 from chanest.receivers.slots import SlotFit, SlotMemory
 from chanest.receivers.sounding import BandEstimate, Paths, Sounding
@@ -22,12 +23,15 @@ class DopplerBand:
         self._fit: SlotFit | None = None
 
     def __call__(self, y: Array, noise_var: Vector) -> BandEstimate:
-        pilots, self._noise_var, self._fit = self._sounding.pilots.measure(y), noise_var, None
+        pilots, last = self._sounding.pilots.measure(y), self._fit
+        self._noise_var, self._fit = noise_var, None
         if pilots.any():
             if self._separator:
                 pilots = pilots - _other_streams(self._separator.update(pilots, noise_var.mean()))
             fit = self._fit = _refined(self._memory.update(pilots, noise_var.mean()))
             warn_of_aliasing(fit.sounding, fit.pooled_statistics, len(fit.pooled.y))
+            if last is None or last.pooled_statistics is not fit.pooled_statistics:
+                self._learning_error = learning_error(fit.sounding, fit.statistics, len(fit.pooled.y))
         return self.predict(0)
 
     def predict(self, slots: int) -> BandEstimate:
@@ -45,8 +49,8 @@ class DopplerBand:
         else:
             gains, var = _estimate_per_antenna(fit, self._noise_var, at)
         response = np.tensordot(gains, sounding.readout[:, active], (2, 1))
-        learning = learning_error(sounding, fit.statistics, len(fit.pooled.y)) * _shares(self._noise_var)
-        var = np.maximum(var + fading_correction(fit, at)[:, None], 0.0) + learning[:, None, None]
+        learning = _shares(self._noise_var)[:, None, None] * self._learning_error
+        var = np.maximum(var + fading_correction(fit, at)[:, None], 0.0) + learning
         return BandEstimate(response, np.broadcast_to(var, shape), Paths(sounding.delays[active], gains[0]))
 
 

@@ -59,9 +59,8 @@ def refine_paths(
     if not len(paths.delays) or search.log_likelihood(paths) < on_grid - GRID_HANDICAP:
         return None
     order = np.argsort(paths.delays)
-    return replace(sounding, delays=paths.delays[order], rolloff=paths.rolloff), np.exp(
-        paths.log_powers[order]
-    )
+    refined = replace(sounding, delays=paths.delays[order], rolloff=paths.rolloff, on_grid=False)
+    return refined, np.exp(paths.log_powers[order])
 
 
 @dataclass

@@ -12,6 +12,7 @@ from chanest.dictionaries import ALIAS_LEVEL, PRECURSOR_SHARE, pulse_dictionary,
 from chanest.errors import AliasingWarning, InputError
 from chanest.receivers.layout import GridLayout
 from chanest.receivers.pilots import StreamPilots, stream_pilots
+from chanest.trackers.doppler.model import Statistics
 from chanest.trackers.doppler.tiles import tiles
 
 # A wider band is estimated in overlapping parts, so that the cost grows linearly with it.
@@ -44,6 +45,7 @@ class Sounding:
         delays: Of the dictionary's columns, in samples.
         span: The stretch of delays that the pilots tell apart, in samples.
         rolloff: Of the pulse that the columns assume.
+        on_grid: Otherwise each column is one path that was found.
     """
 
     layout: GridLayout
@@ -52,6 +54,7 @@ class Sounding:
     delays: Vector
     span: float
     rolloff: float = 0.0
+    on_grid: bool = True
 
     @cached_property
     def sensing(self) -> Array:
@@ -75,6 +78,10 @@ class Sounding:
     def alone(self) -> "Sounding":
         """Without the streams that share the pilots."""
         return replace(self, pilots=self.pilots.alone()) if len(self.pilots.streams) > 1 else self
+
+    def snr(self, statistics: Statistics) -> Vector:
+        """Of each delay, over all pilots of one slot and antenna."""
+        return statistics.power * abs2(self.pilots.values[0]).sum() / statistics.noise_var
 
     def _atoms(self, positions: Vector) -> Matrix:
         return pulse_dictionary(self.layout.frequencies[positions], self.delays, self.rolloff)

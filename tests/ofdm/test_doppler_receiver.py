@@ -8,9 +8,10 @@ from grids import comb, error_db, grid_with, multipath, receive, run, scene
 
 import chanest
 from chanest import backend, receivers
-from chanest.arrays import gaussian
+from chanest.arrays import abs2, gaussian
 from chanest.channels import JakesFading
 from chanest.dictionaries import delay_dictionary, pulse_dictionary, steering_vectors
+from chanest.metrics import to_db
 from chanest.receivers.layout import GridLayout
 
 pytestmark = pytest.mark.sionna
@@ -42,6 +43,17 @@ def test_state_pays_and_reset_forgets(grid, options):
     assert errors[5:].mean() < slot_errors(single, grid, slots)[5:].mean() - 1.5
     stateful.reset()
     np.testing.assert_array_equal(slot_errors(stateful, grid, slots[:2]), errors[:2])
+
+
+def test_err_var_allows_for_the_band_edge_when_paths_nearly_fill_the_window():
+    grid = grid_with(comb(16, shape=(14, 256)))
+    delays = 11 * np.random.default_rng(3).random(24)
+    h, y = scene(grid, (24, 1, 1), 1e-4, delays=delays, doppler=0.0)
+    with warnings.catch_warnings(action="ignore", category=chanest.AliasingWarning):
+        h_hat, err_var = run(receivers.SBLChannelEstimator(grid), y, 1e-4)
+    # Past the last pilot, the posterior variance alone is more than 12 dB too low.
+    for part, tolerance in ((slice(241), 3), (slice(241, None), 5)):
+        assert abs(to_db(err_var[..., part].mean() / abs2(h_hat - h)[..., part].mean())) < tolerance
 
 
 def test_state_does_no_harm_when_each_slot_is_a_new_draw(grid):
