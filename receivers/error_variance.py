@@ -37,9 +37,9 @@ def _leverage(sounding: Sounding, delays: Vector, snr: Vector) -> Vector:
     """
     layout, tones = sounding.layout, sounding.pilots.tones
     pilots, bins = layout.used[tones], layout.used[np.concatenate([tones, sounding.served])]
-    turns = 2 * np.pi * np.arange(np.ptp(bins) + 1) / layout.fft_size
-    correlation = np.exp(-1j * np.outer(turns, delays)) @ snr / len(tones)
-    correlation *= np.exp(-((turns * DELAY_DOUBT * sounding.cell) ** 2) / 2)
+    turn, lags = 2 * np.pi / layout.fft_size, np.arange(np.ptp(bins) + 1)
+    correlation = snr / len(tones) @ np.vander(np.exp(-1j * turn * delays), len(lags), increasing=True)
+    correlation *= np.exp(-((turn * lags * DELAY_DOUBT * sounding.cell) ** 2) / 2)
     cross = at_lags(correlation, np.subtract.outer(pilots, bins))
     root = np.linalg.cholesky(cross[:, : len(tones)] + np.eye(len(tones)))
     error = correlation[0].real - abs2(solve_triangular(root, cross, lower=True, check_finite=False)).sum(

@@ -58,6 +58,14 @@ def student_interval(value: float, variance: float, trials: int) -> Interval:
     return Interval(value, value - reach, value + reach)
 
 
+def surviving_interval(value: float, lost: Interval) -> Interval:
+    """The interval of what remains of a fixed amount, of which the share `lost` is gone."""
+    if lost.value >= 1:
+        return Interval(value, 0.0, math.inf)
+    whole = value / (1 - lost.value)
+    return Interval(value, whole * (1 - lost.high), whole * (1 - lost.low))
+
+
 def unseen_share(trials: int) -> float:
     """The upper limit on the share of trials that are unlike all of these: about 3.7 / trials."""
     return 1 - TAIL ** (1 / trials)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chanest.studies.intervals import ratio_interval, unseen_share
+from chanest.studies.intervals import ratio_interval, surviving_interval, unseen_share
 from chanest.studies.loading.settings import Stop
 from chanest.studies.metrics import FAILURE_RATE, in_order, metric
 from chanest.studies.reporting.results import Example, Results
@@ -78,6 +78,9 @@ def _estimates(tally: Tally, receivers: dict[str, int], place: Row) -> Iterator[
             if moments is None or (name == FAILURE_RATE and moments[0, 2] == 0):
                 continue
             value, low, high = ratio_interval(moments, metric(name).kind)
+            blocks = tally.moments("bler", index) if name == "goodput" and "bler" in tally.metrics else None
+            if blocks is not None:
+                value, low, high = surviving_interval(value, ratio_interval(blocks, "errors"))
             numerator, denominator, trials = moments[:, 2]
             limits = {"ci_low": low, "ci_high": high, "trials": int(trials)}
             sums = {"numerator": numerator, "denominator": denominator}

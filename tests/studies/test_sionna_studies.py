@@ -29,6 +29,16 @@ def test_intervals_cover_the_rayleigh_ber_of_the_ofdm_link():
         assert np.mean([low <= closed_form_ber(snr_db) <= high for _, low, high in intervals]) >= 0.9
 
 
+def test_goodput_has_the_interval_of_the_blocks_that_arrive():
+    tables = {"link": SMALL_GRID | {"code": "ldpc"}, "channel": {"model": "tdl"}, "pilots": {"count": 8}}
+    table = run_study({"receivers": ["perfect"], "snr_db": [-30, 3, 60], "trials": 10, **tables}).table
+    dead, lossy, clean = table.query("metric == 'goodput'").itertuples()
+    assert (dead.value, dead.ci_low, dead.ci_high) == (0, 0, np.inf)
+    assert lossy.ci_low < lossy.value < lossy.ci_high <= clean.value
+    # Half of the QPSK bits on 24 of 32 subcarriers, and Clopper and Pearson's limit for 10 of 10.
+    assert (clean.ci_low, clean.ci_high) == pytest.approx((0.75 * 0.025**0.1, 0.75))
+
+
 def test_workers_and_resuming_give_the_same_counts_on_a_coded_link(counts, monkeypatch):
     def registered(resource_grid):
         return phy().ofdm.LSChannelEstimator(resource_grid, interpolation_type="nn")
