@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from grids import comb, grid_with
+from grids import comb, grid_with, run, scene
 from references import joint_gaussian
 from scipy.special import erfc
 
@@ -126,6 +126,14 @@ def test_the_true_statistics_of_a_tdl_are_sionnas(profile):
     time = ofdm.tdl_time_cov_mat(profile, 30.0, 3.5e9, link.grid.ofdm_symbol_duration, 14, np.arccos(0.7))
     np.testing.assert_allclose(statistics.frequency_covariance(), backend.to_numpy(frequency), atol=2e-3)
     np.testing.assert_allclose(statistics.time_covariance(14), backend.to_numpy(time), atol=2e-3)
+
+
+@pytest.mark.parametrize("rounding", [1e-17j, 1e-21j, 1e-30j])
+def test_lmmse_loses_no_subcarrier_to_rounding_in_its_covariance(rounding):
+    grid = grid_with(comb(shape=(14, 32)))
+    h, y = scene(grid, no=1e-4, delays=[0.0], doppler=0.0)
+    estimator = backend.lmmse_estimator(grid, np.ones((14, 14)), np.ones((32, 32)) + rounding * np.eye(32))
+    np.testing.assert_allclose(run(estimator, y, 1e-4)[0], h, atol=0.02)
 
 
 def test_the_receivers_rank_as_their_knowledge_does():
