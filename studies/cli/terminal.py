@@ -42,7 +42,7 @@ def _print_sheet(console: Console, sheet: Sheet) -> None:
     """A sheet that is wider than the terminal is printed in parts, so that no number is cut short."""
     labels = [_printable(label) for label, _ in sheet.rows]
     widest = max(len(text) for text in [*sheet.columns, *(e.text for _, row in sheet.rows for e in row)])
-    room = console.width - min(max(8, *map(len, labels)), console.width // 2)
+    room = console.width - min(max(len(sheet.corner), *map(len, labels)), console.width // 2)
     parts = math.ceil(len(sheet.columns) / max(1, room // (widest + 2)))
     step = math.ceil(len(sheet.columns) / parts)
     console.print(f"\n{_printable(sheet.title)}", style="bold")
@@ -50,7 +50,7 @@ def _print_sheet(console: Console, sheet: Sheet) -> None:
         table = Table(
             box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), pad_edge=False, header_style=""
         )
-        table.add_column("receiver", overflow="fold")
+        table.add_column(_printable(sheet.corner), overflow="fold")
         for column in sheet.columns[start : start + step]:
             table.add_column(_printable(column), justify="right", no_wrap=True)
         for label, (_, entries) in zip(labels, sheet.rows, strict=True):

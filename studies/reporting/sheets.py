@@ -8,10 +8,11 @@ import pandas as pd
 
 from chanest.studies.metrics import in_order, metric
 from chanest.studies.reporting.results import Results
-from chanest.studies.reporting.tables import groups, number_text, place_text, value_text
+from chanest.studies.reporting.tables import groups, number_text, place_text, value_text, varying
 from chanest.studies.running.stopping import BER_METRICS
 
 ABSENT = "\N{EN DASH}"
+MAX_SWEEP_ROWS = 40
 
 
 class Entry(NamedTuple):
@@ -23,11 +24,12 @@ class Entry(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """A titled table. Each row starts with a receiver's label."""
+    """A titled table. Each row starts with a label, of what `corner` says."""
 
     title: str
     columns: list[str]
     rows: list[tuple[str, list[Entry]]]
+    corner: str = "receiver"
 
 
 def headline_metrics(results: Results) -> list[str]:
@@ -51,13 +53,20 @@ def trials_text(results: Results) -> str:
 
 
 def metric_sheets(results: Results, name: str) -> Iterator[Sheet]:
-    """Receivers down, and SNRs or swept values across."""
-    for title, columns, rows in _pivots(results, results.table[results.table["metric"] == name]):
-        lines = []
-        for label in (label for label in results.receivers if label in set(rows["receiver"])):
-            found = {row.column: row for row in rows[rows["receiver"] == label].itertuples()}
-            lines.append((label, [_estimate(name, found.get(column)) for column in columns]))
-        yield Sheet(", ".join(filter(None, [metric(name).label, title])), columns, lines)
+    """SNRs or swept values across, and receivers down. A lone receiver has its sweep points down."""
+    table, labels, corner = results.table[results.table["metric"] == name], results.receivers, "receiver"
+    heading, keys = metric(name).label, [key for key in varying(table, results.swept) if key != results.x_key]
+    if len(labels) == 1 and keys and len(table[keys].drop_duplicates()) <= MAX_SWEEP_ROWS:
+        values = table[keys].astype(object).where(table[keys].notna(), ABSENT)
+        points = [", ".join(map(value_text, point)) for point in values.itertuples(index=False)]
+        heading, corner = f"{heading} of {labels[0]}", ", ".join(keys)
+        table, labels = table.assign(receiver=points).drop(columns=keys), list(dict.fromkeys(points))
+    for title, columns, rows in _pivots(results, table):
+        lines = [
+            (label, [_estimate(name, cell) for cell in cells])
+            for label, cells in _lines(rows, labels, columns)
+        ]
+        yield Sheet(", ".join(filter(None, [heading, title])), columns, lines, corner)
 
 
 def difference_sheets(results: Results, name: str) -> Iterator[Sheet]:
@@ -83,10 +92,10 @@ def difference_sheets(results: Results, name: str) -> Iterator[Sheet]:
     )
     table = pd.concat([table[table["versus"] == base], turned]).sort_index()
     for title, columns, rows in _pivots(results, table):
-        lines = []
-        for label in (label for label in results.receivers if label in set(rows["receiver"])):
-            found = {row.column: row for row in rows[rows["receiver"] == label].itertuples()}
-            lines.append((label, [_difference(found.get(column), better) for column in columns]))
+        lines = [
+            (label, [_difference(cell, better) for cell in cells])
+            for label, cells in _lines(rows, results.receivers, columns)
+        ]
         yield Sheet(
             ", ".join(filter(None, [f"{metric(name).label}: each receiver minus {base}", title])),
             columns,
@@ -123,10 +132,17 @@ def _pivots(results: Results, table: pd.DataFrame) -> Iterator[tuple[str, list[s
     if key == "snr_db":
         table = table.sort_values(key, kind="stable")
     heads = table[key].map(value_text) + (" dB" if key == "snr_db" else "")
-    others = [other for other in ("snr_db", *results.swept) if other != key]
+    others = [other for other in ("snr_db", *results.swept) if other != key and other in table]
     for place, rows in groups(table.assign(column=heads), others):
         title = place_text(place, results.snr_name) + ("" if key == "snr_db" else f", by {key}")
         yield title, list(dict.fromkeys(rows["column"])), rows
+
+
+def _lines(rows: pd.DataFrame, labels: list[str], columns: list[str]) -> Iterator[tuple[str, list[Any]]]:
+    """Each label that occurs, with its row or None under each column."""
+    for label in labels:
+        if found := {row.column: row for row in rows[rows["receiver"] == label].itertuples()}:
+            yield label, [found.get(column) for column in columns]
 
 
 def _estimate(name: str, row: Any) -> Entry:

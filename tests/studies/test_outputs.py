@@ -15,7 +15,12 @@ from chanest.studies.figures.curves import metric_figure
 from chanest.studies.figures.delay import example_figures
 from chanest.studies.figures.style import render
 from chanest.studies.reporting.report import render_report
-from chanest.studies.reporting.sheets import difference_sheets, headline_metrics, required_snr_sheets
+from chanest.studies.reporting.sheets import (
+    difference_sheets,
+    headline_metrics,
+    metric_sheets,
+    required_snr_sheets,
+)
 from chanest.studies.reporting.tables import required_snr
 
 LABELS = ["<b>x</b>", "=1+1", "$a_", "$a_$", "_hidden", '[red]@, "q"']
@@ -180,3 +185,14 @@ def test_runs_with_different_sweeps_and_receivers_overlay(study):
     assert {"BER, a", "BER, b, channel.fades = 2"} <= Page(render_report(both, {})).texts
     with pytest.raises(InputError, match="different names"):
         overlay([first, second])
+
+
+def test_a_lone_receiver_has_its_sweep_points_in_one_table(study):
+    results = run_study(study(receivers=["perfect"], seed=[1, 2], channel__fades=[1, 4], snr_db=[0, 5]))
+    (sheet,) = metric_sheets(results, "ber")
+    assert (sheet.title, sheet.columns, len(sheet.rows)) == ("BER of perfect", ["0 dB", "5 dB"], 4)
+    for label, entries in sheet.rows:
+        point = results.table.query("metric == 'ber'")
+        for key, value in zip(sheet.corner.split(", "), label.split(", "), strict=True):
+            point = point[point[key] == int(value)]
+        assert [float(entry.text) for entry in entries] == pytest.approx(list(point["value"]), rel=0.01)
