@@ -113,6 +113,7 @@ def tradeoff_figure(results: Results, gain: str, cost: str) -> Figure | None:
     low, high = priced["cost"].min(), priced["cost"].max()
     if high > 20 * low:
         axes[0].set_xscale("log")
+        axes[0].set_xlim(10 ** np.floor(np.log10(low / 1.2)), 10 ** np.ceil(np.log10(high * 1.2)))
     else:
         axes[0].set_xlim(0, 1.08 * high)
     title = place_text({"snr_db": table["snr_db"].iloc[0]}, results.snr_name)

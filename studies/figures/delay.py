@@ -34,20 +34,13 @@ def example_figures(
     size = (1.2 * WIDTH, 1.0 + 1.45 * len(profiles))
     figure, axes = new_figure(len(profiles), 1, size, sharex=True, sharey=True)
     for ax, (label, arrays) in zip(axes[:, 0], profiles, strict=True):
-        delay, power = arrays["delay"] * per_second, _share_db(arrays["delay_power"])
+        delay, power = _visible(arrays["delay"] * per_second, arrays["delay_power"])
         colour = styles[label]["color"]
         ax.vlines(delay, -RANGE_DB, power, color=colour, linewidth=1.0)
-        lines = ax.plot(delay, np.where(power > -RANGE_DB, power, np.nan), ".", color=colour)
+        lines = ax.plot(delay, power, ".", color=colour)
         if truth:
-            true_power = _share_db(truth["true_delay_power"])
-            lines += ax.plot(
-                truth["true_delay"] * per_second,
-                true_power,
-                "o",
-                color="black",
-                markerfacecolor="none",
-                markersize=6,
-            )
+            paths = _visible(truth["true_delay"] * per_second, truth["true_delay_power"])
+            lines += ax.plot(*paths, "o", color="black", markerfacecolor="none", markersize=6)
         ax.legend(
             lines,
             [literal(label), "true paths"][: len(lines)],
@@ -62,5 +55,8 @@ def example_figures(
     return {"delay_profile": figure}
 
 
-def _share_db(power: Array) -> Array:
-    return np.maximum(to_db(np.maximum(power, 0) / (power.sum() or 1)), -RANGE_DB)
+def _visible(delay: Array, power: Array) -> tuple[Array, Array]:
+    """The paths within the range, with their shares in dB. The others would only stretch the delay axis."""
+    share = power / (power.sum() or 1)
+    shown = share > 10 ** (-RANGE_DB / 10)
+    return delay[shown], to_db(share[shown])

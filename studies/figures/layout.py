@@ -57,17 +57,9 @@ def draw_panels(
     rows = math.ceil(len(shown) / columns)
     styles = line_styles(results.receivers, results.references)
     legend = {label: styles[label] for label in results.receivers if label in set(table["receiver"])}
-    dashes: dict[str, Any] = {}
-    if layout.lines:
-        dashes = {
-            place_text(p, results.snr_name): _LINES[i] for i, (p, _) in enumerate(groups(table, layout.lines))
-        }
-        legend = {label: {**style, "linestyle": "-"} for label, style in legend.items()}
-    entries = [
-        *legend.items(),
-        *((text, {"color": "#444444", "linestyle": d}) for text, d in dashes.items()),
-        *(extra_legend or {}).items(),
-    ]
+    names = [place_text(place, results.snr_name) for place, _ in groups(table, layout.lines) if layout.lines]
+    variants, entries = _variant_styles(names, legend, lone=len(results.receivers) == 1)
+    entries += (extra_legend or {}).items()
     width = WIDTH * (0.4 + 0.6 * columns)
     legend_columns, legend_height = _legend_shape([text for text, _ in entries], width)
     size = (width, HEIGHT * (0.25 + 0.7 * rows) + legend_height)
@@ -79,8 +71,7 @@ def draw_panels(
     for index, (ax, (place, panel)) in enumerate(zip(axes, shown, strict=True)):
         for variant, lines in groups(panel, layout.lines):
             for label, line in lines.groupby("receiver", sort=False):
-                dash = {"linestyle": dashes[place_text(variant, results.snr_name)]} if dashes else {}
-                draw(ax, line, legend[label] | dash)
+                draw(ax, line, legend[label] | variants.get(place_text(variant, results.snr_name), {}))
         ax.set_title(literal(fill(place_text(place, results.snr_name), 48)))
         ax.set_xlabel(literal(labels[0]) if index + columns >= len(shown) else "")
         ax.set_ylabel(literal(labels[1]) if index % columns == 0 else "")
@@ -90,6 +81,20 @@ def draw_panels(
     texts = [literal(fill(text, 60)) for text, _ in entries]
     figure.legend(handles, texts, loc="outside lower center", ncols=legend_columns, columnspacing=1.4)
     return figure, axes
+
+
+def _variant_styles(
+    names: list[str], receivers: dict[str, Style], *, lone: bool
+) -> tuple[dict[str, Style], list[tuple[str, Style]]]:
+    """What each variant changes in a receiver's style, and the legend. A lone receiver spares the colours."""
+    if not names:
+        return {}, list(receivers.items())
+    if lone:
+        coloured = line_styles(names)
+        return coloured, [(f"{label}, {name}", coloured[name]) for label in receivers for name in names]
+    dashed = {name: {"linestyle": dash} for name, dash in zip(names, _LINES, strict=False)}
+    entries = [(label, style | {"linestyle": "-"}) for label, style in receivers.items()]
+    return dashed, entries + [(name, {"color": "#444444", **style}) for name, style in dashed.items()]
 
 
 def _legend_shape(texts: list[str], width: float) -> tuple[int, float]:

@@ -29,7 +29,7 @@ class Sheet(NamedTuple):
     title: str
     columns: list[str]
     rows: list[tuple[str, list[Entry]]]
-    corner: str = "receiver"
+    corner: str = "Receiver"
 
 
 def headline_metrics(results: Results) -> list[str]:
@@ -54,7 +54,7 @@ def trials_text(results: Results) -> str:
 
 def metric_sheets(results: Results, name: str) -> Iterator[Sheet]:
     """SNRs or swept values across, and receivers down. A lone receiver has its sweep points down."""
-    table, labels, corner = results.table[results.table["metric"] == name], results.receivers, "receiver"
+    table, labels, corner = results.table[results.table["metric"] == name], results.receivers, "Receiver"
     heading, keys = metric(name).label, [key for key in varying(table, results.swept) if key != results.x_key]
     if len(labels) == 1 and keys and len(table[keys].drop_duplicates()) <= MAX_SWEEP_ROWS:
         values = table[keys].astype(object).where(table[keys].notna(), ABSENT)
