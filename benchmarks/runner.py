@@ -122,7 +122,7 @@ def main() -> None:
         return
     os.environ["OMP_NUM_THREADS"] = "1"
     short = load_study(options.study, overrides | {"trials": 3})
-    trials = 2 * max(1, round(options.seconds / min(bare_loop(short)) / 2))
+    trials = 2 * max(1, round(options.seconds / np.median(bare_loop(short)) / 2))
     simulations(short)
     with tempfile.TemporaryDirectory() as folder:
         speed(load_study(options.study, overrides | {"trials": trials}), Path(folder))

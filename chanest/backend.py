@@ -70,16 +70,17 @@ def seed_sionna(rng: np.random.Generator) -> None:
     phy().config.seed = int(rng.integers(2**31))
 
 
-def compiled(block: Callable[..., Any], *, xla: bool = True) -> Callable[..., Any]:
+def compiled(block: Callable[..., Any], *, xla: bool = True, loops: bool = True) -> Callable[..., Any]:
     """A deterministic function of tensors as a fast function of arrays.
 
-    TensorFlow traces it once for each shape. PyTorch runs it as it is.
+    TensorFlow traces it once for each shape. PyTorch runs it as it is. With `loops=False`, which
+    promises no loop or branch on a tensor's value, tracing takes a quarter of the time.
     """
     if uses_torch():
         function = _framework().no_grad()(block)
     else:
         _framework().get_logger().setLevel("ERROR")
-        function = _framework().function(block, jit_compile=xla)
+        function = _framework().function(block, jit_compile=xla, autograph=loops)
 
     def run(*arrays: Any) -> Any:
         # Sionna 1.2's Turbo decoder prints while it is traced.

@@ -106,7 +106,7 @@ class _Code(NamedTuple):
 def _mapping(bits_per_symbol: int) -> tuple[Callable[..., Array], Callable[..., Array]]:
     mapping = backend.phy().mapping
     mapper, demapper = mapping.Mapper("qam", bits_per_symbol), mapping.Demapper("app", "qam", bits_per_symbol)
-    return backend.compiled(mapper, xla=False), backend.compiled(demapper)
+    return backend.compiled(mapper, xla=False, loops=False), backend.compiled(demapper, loops=False)
 
 
 @lru_cache(maxsize=8)

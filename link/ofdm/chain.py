@@ -42,7 +42,7 @@ class OfdmLink(GridLink):
         self._modem = Modem(link, self._scored * int(grid.num_data_symbols))
         self._map = phy.ofdm.ResourceGridMapper(grid)
         streams = phy.mimo.StreamManagement(np.ones((1, link.users), int), 1)
-        self._equalise = backend.compiled(phy.ofdm.LMMSEEqualizer(grid, streams), xla=False)
+        self._equalise = backend.compiled(phy.ofdm.LMMSEEqualizer(grid, streams), xla=False, loops=False)
 
     @property
     def bits_per_slot(self) -> float:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ _PACKAGES = ("chanest", "numpy", "scipy", "numba", "sionna", "sionna-no-rt", "te
 _BESIDE_CORE = ("channels", "receivers", "link", "studies")
 MAX_MESSAGE_LENGTH = 500
 MAX_REPEATED_SECONDS = 20
+SLOW_START = 1.5  # a first call's time over that of later ones
 
 # The receivers whose first call on a new link has been seen to take no longer than their second.
 _quick_starters: set[str] = set()
@@ -121,29 +122,37 @@ class Bench:
     def _trial(self, index: int, batch: Batch, heard: list[warnings.WarningMessage]) -> TrialResult:
         trial = self._link.draw(np.random.default_rng([self._job.seed, index]))
         result = TrialResult({}, _take(heard))
-        for snr_db, receiver in (cell for cell, first in batch.cells.items() if index >= first):
+
+        def evaluate(snr_db: float, receiver: int) -> None:
             try:
-                outcome = self._evaluate(trial, snr_db, receiver)
+                outcome = self._link.evaluate(trial, snr_db, self._receivers[receiver])
                 outcome = _checked(outcome, keep_example=index == 0 and snr_db == batch.top_snr_db)
                 evaluation = Evaluation(outcome, [])
             except Exception as error:
                 evaluation = Evaluation(None, [("failure", _describe(error))])
             evaluation.messages.extend(("warning", text) for text in _take(heard))
             result.evaluations[snr_db, receiver] = evaluation
+
+        cells = [cell for cell, first in batch.cells.items() if index >= first]
+        for cell in cells:
+            evaluate(*cell)
+        # A receiver's first call may import and compile, which is no part of `seconds`, so it is made again.
+        for receiver in sorted(self._cold & {receiver for _, receiver in cells}):
+            self._cold.discard(receiver)
+            name, own = self._job.receivers[receiver].name, [cell for cell in cells if cell[1] == receiver]
+            first, *later = (result.evaluations[cell] for cell in own)
+            usual = max((_seconds(one) for one in later), default=0.0)
+            if name not in _quick_starters and SLOW_START * usual < _seconds(first) < MAX_REPEATED_SECONDS:
+                evaluate(*own[0])
+                again = result.evaluations[own[0]]
+                again.messages.extend(message for message in first.messages if message not in again.messages)
+                if _seconds(first) < SLOW_START * _seconds(again):
+                    _quick_starters.add(name)
         return result
 
-    def _evaluate(self, trial: Any, snr_db: float, receiver: int) -> Outcome:
-        """A first call may import and compile, which is no part of `seconds`, so it is made again."""
-        evaluate = partial(self._link.evaluate, trial, snr_db, self._receivers[receiver])
-        name, is_cold = self._job.receivers[receiver].name, receiver in self._cold
-        self._cold.discard(receiver)
-        outcome = evaluate()
-        first = outcome.metrics.get("seconds", Ratio(math.inf))[0]
-        if is_cold and name not in _quick_starters and first < MAX_REPEATED_SECONDS:
-            outcome = evaluate()
-            if first < 1.5 * outcome.metrics["seconds"][0]:
-                _quick_starters.add(name)
-        return outcome
+
+def _seconds(evaluation: Evaluation) -> float:
+    return evaluation.outcome.metrics.get("seconds", Ratio(0.0))[0] if evaluation.outcome else 0.0
 
 
 @cache

@@ -70,6 +70,13 @@ def test_seconds_leaves_out_a_slow_first_call(study, monkeypatch):
     assert set(rows(results, "seconds")["value"]) == {1}
     assert len(calls) == 5 * 2 + 2  # it stops repeating once that has made no difference
 
+    for spent, expected in (([], 3 + 1), ([1], 3)):  # with other SNRs to compare, only a slow one is repeated
+        monkeypatch.setattr(bench, "_quick_starters", set())
+        calls[:] = spent
+        results = run_study(study(receivers=["ls"], snr_db=[0, 5, 10], trials=1))
+        assert set(rows(results, "seconds")["value"]) == {1}
+        assert len(calls) - len(spent) == expected
+
 
 def test_curves_are_summed_over_trials(study):
     results = run_study(study(link__symbols=4, snr_db=0))
