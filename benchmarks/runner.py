@@ -1,4 +1,4 @@
-"""What the study runner costs, and what workers gain. It needs two idle cores and about 8 minutes.
+"""What the study runner costs, and what workers gain. It needs two idle cores and about 10 minutes.
 
     python benchmarks/runner.py [--seconds 120] [--study ofdm-pedb] [--set KEY=VALUE]...
 
@@ -115,6 +115,7 @@ def main() -> None:
     parser.add_argument("--study", default="ofdm-pedb")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--bare", action="store_true", help="run the bare loop alone")
+    parser.add_argument("--speed-only", action="store_true", help="leave out the runs that measure memory")
     options = parser.parse_args()
     overrides = dict(map(parse_assignment, options.set))
     if options.bare:
@@ -126,7 +127,8 @@ def main() -> None:
     simulations(short)
     with tempfile.TemporaryDirectory() as folder:
         speed(load_study(options.study, overrides | {"trials": trials}), Path(folder))
-        memory(max(1, round(MANY_TRIALS * options.seconds / 120)), Path(folder))
+        if not options.speed_only:
+            memory(max(1, round(MANY_TRIALS * options.seconds / 120)), Path(folder))
 
 
 if __name__ == "__main__":
