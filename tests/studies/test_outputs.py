@@ -128,7 +128,7 @@ def test_the_delay_profile_is_drawn_in_db_over_the_truth():
     estimate = {"delay": np.array([0, 1e-6, 2e-6]), "delay_power": np.array([9e-12, 1e-12, 0])}
     truth = {"true_delay": np.array([1.5e-6]), "true_delay_power": np.array([3.0])}
     (ax,) = example_figures({"perfect": truth, "sbl": estimate}, "")["delay_profile"].axes
-    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[0, -0.4576], [1, -10], [2, np.nan]], atol=1e-4)
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[0, -0.4576], [1, -10]], atol=1e-4)
     np.testing.assert_allclose(ax.lines[1].get_xydata(), [[1.5, 0]])
     assert len(example_figures({"sbl": estimate}, "")["delay_profile"].axes[0].lines) == 1
     assert example_figures({"perfect": truth}, "") == {}
