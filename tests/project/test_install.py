@@ -59,7 +59,8 @@ def test_it_runs_a_study_from_another_folder(source, repository, wheel, tmp_path
         run(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))", cwd=tmp_path).strip()
     )
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
-    address = wheel.as_uri() if source == "wheel" else f"git+{repository.as_uri()}"
+    # Older releases of pip refuse a git address without a host.
+    address = wheel.as_uri() if source == "wheel" else f"git+file://localhost{repository}"
     run(python, "-m", "pip", "install", f"chanest[tf] @ {address}", cwd=tmp_path)
     assert run(python, "-c", "import chanest.link as m; print(m.__file__)", cwd=tmp_path).startswith(
         str(packages)
