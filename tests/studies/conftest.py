@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -62,6 +63,8 @@ def launch():
     def start(*arguments, sees_tests=True, **options):
         environment = os.environ | {"PYTHONPATH": str(TESTS) if sees_tests else ""}
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+        # A shell's background job ignores Ctrl-C, and its children would inherit that.
+        options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
         arguments = [sys.executable, *map(str, arguments)]
         started.append(subprocess.Popen(arguments, env=environment, start_new_session=True, **options))
         return started[-1]
