@@ -23,6 +23,11 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def hermitian(matrices: Array) -> Array:
+    """Without the asymmetry that rounding leaves in a covariance."""
+    return (matrices + adjoint(matrices)) / 2
+
+
 def compressed(rows: Array) -> Array:
     """At most as many rows as columns, with the same Gram matrix rows^H rows."""
     return rows if rows.shape[-2] <= rows.shape[-1] else np.asarray(np.linalg.qr(rows, mode="r"))

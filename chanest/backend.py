@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from chanest.arrays import Array, Matrix, adjoint
+from chanest.arrays import Array, Matrix, hermitian
 from chanest.errors import InputError
 
 Tensor = Any
@@ -146,7 +146,7 @@ def estimator_base() -> Any:
 def lmmse_estimator(resource_grid: Any, time_cov: Matrix, frequency_cov: Matrix) -> Any:
     """Sionna's LMMSE estimator, across frequency and then across time."""
     # Sionna 1.2 divides by any imaginary part that rounding left on the diagonal, and may lose subcarrier 0.
-    ofdm, covariances = phy().ofdm, [to_tensor((c + adjoint(c)) / 2 + 0j) for c in (time_cov, frequency_cov)]
+    ofdm, covariances = phy().ofdm, [to_tensor(hermitian(c) + 0j) for c in (time_cov, frequency_cov)]
     if uses_torch():
         return ofdm.LMMSEChannelEstimator(resource_grid, *covariances, order="f-t")
     interpolator = ofdm.LMMSEInterpolator(resource_grid.pilot_pattern, *covariances, order="f-t")

@@ -22,12 +22,10 @@ def learning_error(sounding: Sounding, statistics: Statistics, sequences: int) -
     delays, snr = sounding.delays[snr > 0], snr[snr > 0]
     in_cell = (np.abs(np.subtract.outer(delays, delays)) < sounding.cell / 2) @ snr
     samples = COST_PER_DELAY * (snr / (1 + in_cell)).sum() + COST_OF_SEARCH
-    at_pilots = samples * statistics.noise_var / (sequences * abs2(sounding.pilots.values[0]).sum())
-    # Paths that were moved off the grid are pinned down.
-    shape = (
-        _leverage(sounding, delays, snr) if snr.size and sounding.on_grid else np.ones(len(sounding.served))
-    )
-    return at_pilots * shape
+    at_pilots = samples * statistics.noise_var / (sequences * sounding.pilots.energy)
+    if snr.size and sounding.on_grid:  # paths that were moved off the grid are pinned down
+        return at_pilots * _leverage(sounding, delays, snr)
+    return np.full(len(sounding.served), at_pilots)
 
 
 def _leverage(sounding: Sounding, delays: Vector, snr: Vector) -> Vector:
@@ -42,9 +40,8 @@ def _leverage(sounding: Sounding, delays: Vector, snr: Vector) -> Vector:
     correlation *= np.exp(-((turn * lags * DELAY_DOUBT * sounding.cell) ** 2) / 2)
     cross = at_lags(correlation, np.subtract.outer(pilots, bins))
     root = np.linalg.cholesky(cross[:, : len(tones)] + np.eye(len(tones)))
-    error = correlation[0].real - abs2(solve_triangular(root, cross, lower=True, check_finite=False)).sum(
-        axis=0
-    )
+    whitened = solve_triangular(root, cross, lower=True, check_finite=False)
+    error = correlation[0].real - abs2(whitened).sum(axis=0)
     return np.maximum(error[len(tones) :] / error[: len(tones)].mean(), 0.0)
 
 

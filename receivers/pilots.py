@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chanest.arrays import Array, Matrix, Vector
+from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.receivers.layout import GridLayout
 
 
@@ -30,6 +30,11 @@ class StreamPilots:
     def tones(self) -> Vector:
         """The subcarriers that carry a pilot on any symbol."""
         return np.unique(self.positions[self.values[0] != 0])
+
+    @cached_property
+    def energy(self) -> float:
+        """Of the stream's own pilots in one slot."""
+        return float(abs2(self.values[0]).sum())
 
     def alone(self) -> "StreamPilots":
         """As if no other stream shared them."""

@@ -81,7 +81,7 @@ class Sounding:
 
     def snr(self, statistics: Statistics) -> Vector:
         """Of each delay, over all pilots of one slot and antenna."""
-        return statistics.power * abs2(self.pilots.values[0]).sum() / statistics.noise_var
+        return statistics.power * self.pilots.energy / statistics.noise_var
 
     def _atoms(self, positions: Vector) -> Matrix:
         return pulse_dictionary(self.layout.frequencies[positions], self.delays, self.rolloff)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chanest.arrays import Array, Matrix, Vector, abs2, adjoint
+from chanest.arrays import Array, Matrix, Vector, abs2, adjoint, hermitian
 from chanest.inference.model import Dynamics
 
 
@@ -73,7 +73,7 @@ def measurement_update(prior: Gaussian, y: Array, sensing: Matrix, noise: float 
     residual = (y - prior.mean @ sensing.T) @ whitener.T
     gain = cross @ adjoint(whitener)
     cov = prior.cov - gain @ adjoint(gain)
-    posterior = Gaussian(prior.mean + residual @ gain.T, (cov + adjoint(cov)) / 2)
+    posterior = Gaussian(prior.mean + residual @ gain.T, hermitian(cov))
     log_likelihood = -(abs2(residual).sum() + log_det * np.prod(y.shape[:-1]))
     if not np.iscomplexobj(residual):
         log_likelihood /= 2

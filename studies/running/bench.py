@@ -5,10 +5,10 @@ import math
 import platform
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -121,34 +121,46 @@ class Bench:
 
     def _trial(self, index: int, batch: Batch, heard: list[warnings.WarningMessage]) -> TrialResult:
         trial = self._link.draw(np.random.default_rng([self._job.seed, index]))
-        result = TrialResult({}, _take(heard))
+        from_drawing, evaluate = _take(heard), partial(self._evaluate, trial, heard)
+        calls = {
+            cell: partial(evaluate, *cell, keep_example=index == 0 and cell[0] == batch.top_snr_db)
+            for cell, first in batch.cells.items()
+            if index >= first
+        }
+        evaluations = {cell: call() for cell, call in calls.items()}
+        for receiver in sorted(self._cold & {receiver for _, receiver in calls}):
+            own = [cell for cell in calls if cell[1] == receiver]
+            evaluations[own[0]] = self._warmed(receiver, [evaluations[cell] for cell in own], calls[own[0]])
+        return TrialResult(evaluations, from_drawing)
 
-        def evaluate(snr_db: float, receiver: int) -> None:
-            try:
-                outcome = self._link.evaluate(trial, snr_db, self._receivers[receiver])
-                outcome = _checked(outcome, keep_example=index == 0 and snr_db == batch.top_snr_db)
-                evaluation = Evaluation(outcome, [])
-            except Exception as error:
-                evaluation = Evaluation(None, [("failure", _describe(error))])
-            evaluation.messages.extend(("warning", text) for text in _take(heard))
-            result.evaluations[snr_db, receiver] = evaluation
+    def _evaluate(
+        self,
+        trial: Any,
+        heard: list[warnings.WarningMessage],
+        snr_db: float,
+        receiver: int,
+        *,
+        keep_example: bool,
+    ) -> Evaluation:
+        try:
+            outcome = self._link.evaluate(trial, snr_db, self._receivers[receiver])
+            evaluation = Evaluation(_checked(outcome, keep_example=keep_example), [])
+        except Exception as error:
+            evaluation = Evaluation(None, [("failure", _describe(error))])
+        evaluation.messages.extend(("warning", text) for text in _take(heard))
+        return evaluation
 
-        cells = [cell for cell, first in batch.cells.items() if index >= first]
-        for cell in cells:
-            evaluate(*cell)
-        # A receiver's first call may import and compile, which is no part of `seconds`, so it is made again.
-        for receiver in sorted(self._cold & {receiver for _, receiver in cells}):
-            self._cold.discard(receiver)
-            name, own = self._job.receivers[receiver].name, [cell for cell in cells if cell[1] == receiver]
-            first, *later = (result.evaluations[cell] for cell in own)
-            usual = max((_seconds(one) for one in later), default=0.0)
-            if name not in _quick_starters and SLOW_START * usual < _seconds(first) < MAX_REPEATED_SECONDS:
-                evaluate(*own[0])
-                again = result.evaluations[own[0]]
-                again.messages.extend(message for message in first.messages if message not in again.messages)
-                if _seconds(first) < SLOW_START * _seconds(again):
-                    _quick_starters.add(name)
-        return result
+    def _warmed(self, receiver: int, made: list[Evaluation], repeat: Callable[[], Evaluation]) -> Evaluation:
+        """The first of a receiver's calls, made again if it looks slow: compiling is no part of `seconds`."""
+        self._cold.discard(receiver)
+        name, (first, *later) = self._job.receivers[receiver].name, made
+        usual = max(map(_seconds, later), default=0.0)
+        if name in _quick_starters or not SLOW_START * usual < _seconds(first) < MAX_REPEATED_SECONDS:
+            return first
+        again = repeat()
+        if _seconds(first) < SLOW_START * _seconds(again):
+            _quick_starters.add(name)
+        return again._replace(messages=list(dict.fromkeys(again.messages + first.messages)))
 
 
 def _seconds(evaluation: Evaluation) -> float:
