@@ -1,6 +1,9 @@
 """The contract between a link and the study runner."""
 
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -41,11 +44,22 @@ class Outcome:
         metrics: By name. A metric that does not apply is absent.
         curves: Metrics against time, each a numerator [T] over a denominator [T] as one [2, T] array.
         example: Arrays for the figures that show a single trial. Only the first trial's are kept.
+        warnings: The texts of the warnings that concern this case, where it was one of a batch.
     """
 
     metrics: dict[str, Ratio]
     curves: dict[str, Array] = field(default_factory=dict)
     example: dict[str, Array] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold back the warnings that pass the caller's filters. The list has their texts when the block ends."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as heard:
+        yield texts
+    texts.extend(dict.fromkeys(str(warning.message) for warning in heard))
 
 
 class Link(ABC, Generic[TrialT]):
@@ -62,6 +76,21 @@ class Link(ABC, Generic[TrialT]):
     @abstractmethod
     def evaluate(self, trial: TrialT, snr_db: float, receiver: Any) -> Outcome:
         """Run one receiver. The result depends on the arguments alone, apart from `seconds`."""
+
+    def evaluate_many(self, cases: Sequence[tuple[TrialT, float]], receiver: Any) -> list[Outcome]:
+        """Run one receiver on several cases, each a trial and an SNR in dB.
+
+        Apart from `seconds`, each outcome equals that of `evaluate`, whatever else is in the batch. A
+        warning that `evaluate` would issue is stored in its case's `warnings` instead. If one case
+        raises an error, so does the batch.
+        """
+        outcomes = []
+        for trial, snr_db in cases:
+            with collected_warnings() as texts:
+                outcome = self.evaluate(trial, snr_db, receiver)
+            outcome.warnings.extend(texts)
+            outcomes.append(outcome)
+        return outcomes
 
     def notes(self) -> list[str]:
         """Facts about the set-up that belong in the report, such as a recording's path loss."""
