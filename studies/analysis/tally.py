@@ -8,7 +8,6 @@ from chanest.arrays import Array
 from chanest.studies.analysis.paired import Side, mover, rate_difference
 from chanest.studies.intervals import Interval, Sample, metric_interval, student_interval
 from chanest.studies.metrics import metric
-from chanest.studies.storage.store import Count
 
 _COMPLEMENT = np.array([[-1, 1, 0], [0, 1, 0], [0, 0, 1]])  # turns the u of successes into that of errors
 
@@ -27,20 +26,13 @@ class Tally:
         """The names that have been seen."""
         return list(self._across)
 
-    def add(self, counts: list[Count]) -> None:
-        """Take in some whole trials, in order."""
-        first, size = counts[0].trial, len(self._position)
-        samples = {
-            name: np.zeros((counts[-1].trial - first + 1, size, 3)) for name in {c.metric for c in counts}
-        }
-        for trial, receiver, name, numerator, denominator in counts:
-            if receiver in self._position:
-                samples[name][trial - first, self._position[receiver]] = numerator, denominator, 1
+    def add(self, samples: dict[str, Array]) -> None:
+        """Take in some trials: by metric, u as [trials, receivers, 3]."""
         for name, u in samples.items():
             self._across[name] = self._across.get(name, 0) + np.einsum("tai,tbj->aibj", u, u)
             self._within[name] = self._within.get(name, 0) + np.einsum("tai,taj,tb->aijb", u, u, u[..., 2])
             if metric(name).kind in ("errors", "share"):
-                excess = np.stack([_excess_moments(u[:, [a]], u) for a in range(size)])
+                excess = np.stack([_excess_moments(u[:, [a]], u) for a in range(u.shape[1])])
                 self._excess[name] = self._excess.get(name, 0) + excess
 
     def moments(self, name: str, receiver: int) -> Array | None:

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field
 
 from chanest.errors import unknown_name
 from chanest.link import Table
-from chanest.studies.metrics import METRICS
+from chanest.studies.metrics import BER_METRICS, METRICS
 
 MAX_TRIALS = 10**9
 MAX_SNRS = 1000
@@ -27,22 +27,41 @@ Decibels = Annotated[float, Field(ge=-200, le=200)]
 
 
 class Stop(Table):
-    """When to stop before `trials`. All receivers at one SNR stop together, as soon as either rule holds."""
+    """When to stop before `trials`. A receiver stops at an SNR as soon as any rule holds for it."""
 
     errors: int | None = Field(default=None, ge=1)
-    """Stop once every receiver has made this many errors."""
+    """Stop once the receiver has made this many errors."""
 
     interval_width: float | None = Field(default=None, gt=0)
-    """Stop once every receiver's 95% interval is no wider than this share of its value."""
+    """Stop once its 95% interval is no wider than this share of its value."""
 
     metric: MetricName | None = None
-    """What the two rules watch, such as "bler". By default the first of ber, ber_uncoded and rmse."""
+    """What these two rules watch, such as "bler". By default the first of ber, ber_uncoded and rmse."""
 
     min_trials: int = Field(default=20, ge=1, le=MAX_TRIALS)
-    """Neither rule stops sooner, since one deep fade can supply all the errors."""
+    """No rule stops sooner, since one deep fade can supply all the errors."""
 
     ber_floor: float | None = Field(default=None, gt=0, le=1)
-    """Once a receiver's BER is below this, its higher SNRs are skipped."""
+    """The lowest BER of interest. A receiver stops once its interval is below this, and skips the SNRs above
+    the first at which its BER is."""
+
+    bler_floor: float | None = Field(default=None, gt=0, le=1)
+    """The same for the BLER."""
+
+    together: bool | None = None
+    """Keep all receivers at an SNR going until a rule holds for every one. Unless it is set, a result folder
+    keeps its choice, and a new one takes false."""
+
+    @property
+    def has_target(self) -> bool:
+        """Whether `errors` or `interval_width` is set."""
+        return bool(self.errors or self.interval_width)
+
+    @property
+    def floors(self) -> dict[tuple[str, ...], float]:
+        """Those that are set, by the metrics that each may apply to, in order of preference."""
+        floors = {BER_METRICS: self.ber_floor, ("bler",): self.bler_floor}
+        return {names: floor for names, floor in floors.items() if floor}
 
 
 class Report(Table):

@@ -14,15 +14,14 @@ import pandas as pd
 from chanest.errors import InputError
 from chanest.studies.analysis.data import Example
 from chanest.studies.analysis.tally import Tally
-from chanest.studies.loading.settings import Stop
-from chanest.studies.metrics import BER_METRICS, FAILURE_RATE, in_order, metric
+from chanest.studies.metrics import FAILURE_RATE, in_order, metric
 from chanest.studies.reporting.results import Results
+from chanest.studies.reporting.stop_notes import exhausted_points, idle_rules
 from chanest.studies.scheduling.schedule import Series
-from chanest.studies.scheduling.stopping import Level, counts_errors, watched_metric
 from chanest.studies.storage import folder as files
 from chanest.studies.storage.corrections import explain
 from chanest.studies.storage.manifest import Manifest, PointEntry
-from chanest.studies.storage.store import LINK, Cell, Store
+from chanest.studies.storage.store import CHUNK, LINK, Cell, Store
 from chanest.text import PathLike
 
 MAX_EXAMPLES = 8  # sweep points whose first trial is drawn
@@ -47,25 +46,24 @@ def summarise(manifest: Manifest, store: Store) -> Results:
     differences: list[Row] = []
     curves: list[pd.DataFrame] = []
     for point in manifest.points:
-        for level in series[point.setup].levels:
-            present = {label: index for label, index in point.receivers.items() if index in level.stored}
-            tally = Tally(sorted(set(present.values())))
-            for counts in store.counts(point.setup, level.snr_db, range(level.trials)):
-                tally.add(counts)
-            place = {"snr_db": level.snr_db, **point.swept}
+        for snr_db in manifest.snr_db:
+            trials = series[point.setup].trials(snr_db)
+            present = {label: index for label, index in point.receivers.items() if index in trials}
+            tally = _tally(store, point.setup, snr_db, {index: trials[index] for index in present.values()})
+            place = {"snr_db": snr_db, **point.swept}
             estimates += _estimates(tally, present, place)
             differences += _differences(tally, present, place)
-            curves += _curves(store, level, present, place)
+            curves += _curves(store, point.setup, present, place)
     keys = ["snr_db", *manifest.points[0].swept, "metric"]
     limits = ["ci_low", "ci_high", "trials"]
     table = pd.DataFrame(estimates, columns=["receiver", *keys, "value", *limits, "numerator", "denominator"])
     paired = pd.DataFrame(differences, columns=["receiver", "versus", *keys, "difference", "unit", *limits])
     curves = curves or [pd.DataFrame(columns=["receiver", *keys, "step", "value", "trials"])]
-    examples = [_example(store, p, series[p.setup].levels) for p in manifest.points[:MAX_EXAMPLES]]
+    examples = [_example(store, p, series[p.setup]) for p in manifest.points[:MAX_EXAMPLES]]
     names = {label: manifest.receivers[i]["name"] for label, i in manifest.points[0].receivers.items()}
     warnings = [*map(explain, manifest.outdated_by()), *_messages(manifest, store), *manifest.warnings]
-    warnings += [*_idle_rules(manifest.stop, set(table["metric"])), *_mixed_versions(manifest)]
-    if any(one.remaining for one in series.values()):
+    warnings += [*idle_rules(manifest.stop, set(table["metric"])), *_mixed_versions(manifest)]
+    if any(one.unfinished for one in series.values()):
         warnings.insert(0, "The run has not finished. The same command resumes it.")
     return Results(
         name=manifest.name,
@@ -81,11 +79,22 @@ def summarise(manifest: Manifest, store: Store) -> Results:
         swept=list(manifest.points[0].swept),
         snr_name=manifest.snr_name,
         report=manifest.report,
-        notes=manifest.notes,
+        notes=[*manifest.notes, *exhausted_points(manifest, series)],
         warnings=warnings,
         versions=manifest.versions[-1] if manifest.versions else {},
         study_files={manifest.name: manifest.study},
     )
+
+
+def _tally(store: Store, setup: int, snr_db: float, trials: dict[int, int]) -> Tally:
+    """Of the first so many trials of each receiver. More may be stored, from a run with other rules."""
+    receivers = sorted(trials)
+    tally, ends = Tally(receivers), [trials[receiver] for receiver in receivers]
+    for start in range(0, max(ends, default=0), CHUNK):
+        chunk = range(start, min(start + CHUNK, max(ends)))
+        counted = np.less.outer(chunk, ends)[..., None]
+        tally.add({name: u * counted for name, u in store.samples(setup, snr_db, receivers, chunk).items()})
+    return tally
 
 
 def _estimates(tally: Tally, receivers: dict[str, int], place: Row) -> Iterator[Row]:
@@ -114,26 +123,28 @@ def _differences(tally: Tally, receivers: dict[str, int], place: Row) -> Iterato
             yield {**names, "difference": value, "unit": "dB" if in_db else "linear", **limits}
 
 
-def _curves(store: Store, level: Level, receivers: dict[str, int], place: Row) -> Iterator[pd.DataFrame]:
+def _curves(store: Store, setup: int, receivers: dict[str, int], place: Row) -> Iterator[pd.DataFrame]:
     for label, index in receivers.items():
-        stored = store.curves(Cell(level.setup, level.snr_db, index))
+        stored = store.curves(Cell(setup, place["snr_db"], index))
         for name, (trials, (numerator, denominator)) in stored.items():
             steps = np.flatnonzero(denominator > 0)
             curve = {"step": steps, "value": numerator[steps] / denominator[steps], "trials": trials}
             yield pd.DataFrame({"receiver": label, **place, "metric": name, **curve})
 
 
-def _example(store: Store, point: PointEntry, levels: list[Level]) -> Example | None:
+def _example(store: Store, point: PointEntry, series: Series) -> Example | None:
     """The first trial at the highest SNR that every receiver reached."""
-    for level in reversed([level for level in levels if set(point.receivers.values()) <= set(level.stored)]):
-        cells = {label: Cell(point.setup, level.snr_db, index) for label, index in point.receivers.items()}
+    for snr_db in reversed(series.levels):
+        if not set(point.receivers.values()) <= series.trials(snr_db).keys():
+            continue
+        cells = {label: Cell(point.setup, snr_db, index) for label, index in point.receivers.items()}
         if arrays := {label: found for label, cell in cells.items() if (found := store.example(cell))}:
-            return Example(level.snr_db, point.swept, arrays)
+            return Example(snr_db, point.swept, arrays)
     return None
 
 
 def _messages(manifest: Manifest, store: Store) -> Iterator[str]:
-    labels = {index: label for point in manifest.points for label, index in point.receivers.items()}
+    labels = manifest.labels()
     counts: Counter[tuple[str, str, str]] = Counter()
     for receiver, kind, text, count in store.messages():
         counts["The link" if receiver == LINK else labels[receiver], kind, text] += count
@@ -143,16 +154,6 @@ def _messages(manifest: Manifest, store: Store) -> Iterator[str]:
             yield f"{who} failed {times}, and its results leave those trials out: {text}"
         else:
             yield f"{who} warned {times}: {text}"
-
-
-def _idle_rules(stop: Stop, reported: set[str]) -> Iterator[str]:
-    watched = watched_metric(stop, reported)
-    if reported and (stop.errors or stop.interval_width) and not watched:
-        yield f"No stopping rule applied. Set stop.metric to one of: {', '.join(in_order(reported))}."
-    if stop.errors and watched and not counts_errors(watched):
-        yield f"stop.errors did not apply, because {watched} does not count errors."
-    if reported and stop.ber_floor and reported.isdisjoint(BER_METRICS):
-        yield "stop.ber_floor did not apply, because this link reports no BER."
 
 
 def _mixed_versions(manifest: Manifest) -> Iterator[str]:

@@ -1,16 +1,15 @@
 """A link and its receivers, built once in whichever process runs the trials."""
 
 import hashlib
-import math
 import platform
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from importlib import metadata
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,17 +20,18 @@ import chanest.channels
 import chanest.link
 import chanest.receivers
 from chanest.errors import InputError
-from chanest.link import Outcome, Ratio, ReceiverSpec, Scenario
-from chanest.studies.scheduling.batches import Batch, Evaluation, TrialResult
+from chanest.link import ReceiverSpec, Scenario
+from chanest.studies.running.evaluator import Case, Evaluator
+from chanest.studies.running.messages import Heard, describe, listening, take
+from chanest.studies.scheduling.batches import Batch, BatchResult, Costs
+from chanest.studies.storage.block import Block, Evaluation, Message
 
 _PACKAGES = ("chanest", "numpy", "scipy", "numba", "sionna", "sionna-no-rt", "tensorflow", "torch")
 _BESIDE_CORE = ("channels", "receivers", "link", "studies")
-MAX_MESSAGE_LENGTH = 500
-MAX_REPEATED_SECONDS = 20
-SLOW_START = 1.5  # a first call's time over that of later ones
 
-# The receivers whose first call on a new link has been seen to take no longer than their second.
-_quick_starters: set[str] = set()
+# One call on a link takes at most so many cases, whose trials together hold at most so many bytes.
+MAX_CASES = 256
+MAX_CASE_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -61,17 +61,25 @@ class Briefing(NamedTuple):
     versions: dict[str, str]
 
 
+class _Drawn(NamedTuple):
+    trial: Any
+    messages: list[Message]
+
+
 class Bench:
     """Runs batches. BLAS keeps to one thread, so that sums are added in the same order everywhere."""
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._cold = set(job.receivers)
-        with threadpool_limits(1, "blas"), _listening() as heard:
+        self._cases_at_once = 0  # known once a trial has been drawn
+        with threadpool_limits(1, "blas"), listening() as heard:
             self._link = job.scenario.build()
-            self._receivers = {index: self._build(spec) for index, spec in job.receivers.items()}
+            self._evaluators = {
+                index: Evaluator(self._link, self._build(spec), spec.name)
+                for index, spec in job.receivers.items()
+            }
             self._notes = list(self._link.notes())
-            self._warnings = _take(heard)
+            self._warnings = take(heard)
 
     def briefing(self) -> Briefing:
         """Asking for this proves that the link and its receivers can be built."""
@@ -81,12 +89,25 @@ class Bench:
                 versions[package] = metadata.version(package)
         return Briefing(self._notes, self._warnings, versions)
 
-    def run(self, batch: Batch) -> tuple[list[TrialResult], float]:
-        """The results of a batch, and the seconds that it took."""
+    def run(self, batch: Batch) -> BatchResult:
+        """Draw a batch's trials, a few at a time, and show them to each receiver at all its SNRs."""
+        made: dict[tuple[float, int], list[Evaluation]] = {cell: [] for cell in batch.cells}
+        seconds: dict[int, float] = {receiver: 0.0 for _, receiver in batch.cells}
         start = time.perf_counter()
-        with threadpool_limits(1, "blas"), _listening() as heard:
-            results = [self._trial(index, batch, heard) for index in batch.trials]
-        return results, time.perf_counter() - start
+        with threadpool_limits(1, "blas"), listening() as heard:
+            for drawn in self._draws(batch.trials, heard):
+                for receiver in seconds:
+                    began = time.perf_counter()
+                    for snr_db, evaluation in self._evaluate(receiver, drawn, batch, heard):
+                        made[snr_db, receiver].append(evaluation)
+                    seconds[receiver] += time.perf_counter() - began
+        blocks = {cell: Block.of(trials, made[cell]) for cell, trials in batch.cells.items()}
+        drawing = (time.perf_counter() - start - sum(seconds.values())) / len(batch.trials)
+        for receiver in seconds:
+            seconds[receiver] /= sum(
+                len(trials) for cell, trials in batch.cells.items() if cell[1] == receiver
+            )
+        return BatchResult(blocks, Costs(drawing, seconds))
 
     def _build(self, spec: ReceiverSpec) -> Any:
         try:
@@ -96,54 +117,47 @@ class Bench:
                 raise
             raise InputError(f"Receiver {spec.label!r}: {error}") from error
         except Exception as error:
-            raise InputError(f"Receiver {spec.label!r} cannot be built: {_describe(error)}") from error
+            raise InputError(f"Receiver {spec.label!r} cannot be built: {describe(error)}") from error
 
-    def _trial(self, index: int, batch: Batch, heard: list[warnings.WarningMessage]) -> TrialResult:
-        trial = self._link.draw(np.random.default_rng([self._job.seed, index]))
-        from_drawing, evaluate = _take(heard), partial(self._evaluate, trial, heard)
-        calls = {
-            cell: partial(evaluate, *cell, keep_example=index == 0 and cell[0] == batch.top_snr_db)
-            for cell, first in batch.cells.items()
-            if index >= first
-        }
-        evaluations = {cell: call() for cell, call in calls.items()}
-        for receiver in sorted(self._cold & {receiver for _, receiver in calls}):
-            own = [cell for cell in calls if cell[1] == receiver]
-            evaluations[own[0]] = self._warmed(receiver, [evaluations[cell] for cell in own], calls[own[0]])
-        return TrialResult(evaluations, from_drawing)
+    def _draws(self, trials: range, heard: Heard) -> Iterator[dict[int, _Drawn]]:
+        """As many trials at a time as one call on the link may take, by their indices."""
+        drawn: dict[int, _Drawn] = {}
+        for index in trials:
+            trial = self._link.draw(np.random.default_rng([self._job.seed, index]))
+            drawn[index] = _Drawn(trial, [Message("drawing", text) for text in take(heard)])
+            if not self._cases_at_once:
+                self._cases_at_once = max(1, min(MAX_CASES, MAX_CASE_BYTES // max(1, _bytes(trial))))
+            del trial
+            if len(drawn) == self._cases_at_once or index == trials[-1]:
+                yield drawn
+                drawn.clear()
 
     def _evaluate(
-        self,
-        trial: Any,
-        heard: list[warnings.WarningMessage],
-        snr_db: float,
-        receiver: int,
-        *,
-        keep_example: bool,
-    ) -> Evaluation:
-        try:
-            outcome = self._link.evaluate(trial, snr_db, self._receivers[receiver])
-            evaluation = Evaluation(_checked(outcome, keep_example=keep_example), [])
-        except Exception as error:
-            evaluation = Evaluation(None, [("failure", _describe(error))])
-        evaluation.messages.extend(("warning", text) for text in _take(heard))
-        return evaluation
-
-    def _warmed(self, receiver: int, made: list[Evaluation], repeat: Callable[[], Evaluation]) -> Evaluation:
-        """The first of a receiver's calls, made again if it looks slow: compiling is no part of `seconds`."""
-        self._cold.discard(receiver)
-        name, (first, *later) = self._job.receivers[receiver].name, made
-        usual = max(map(_seconds, later), default=0.0)
-        if name in _quick_starters or not SLOW_START * usual < _seconds(first) < MAX_REPEATED_SECONDS:
-            return first
-        again = repeat()
-        if _seconds(first) < SLOW_START * _seconds(again):
-            _quick_starters.add(name)
-        return again._replace(messages=list(dict.fromkeys(again.messages + first.messages)))
+        self, receiver: int, drawn: dict[int, _Drawn], batch: Batch, heard: Heard
+    ) -> list[tuple[float, Evaluation]]:
+        """Trial after trial, so that a link can share work between a trial's SNRs."""
+        needs = {snr_db: trials for (snr_db, other), trials in batch.cells.items() if other == receiver}
+        cases = [
+            Case(trial, snr_db, index == 0 and snr_db in batch.example_snrs, messages)
+            for index, (trial, messages) in drawn.items()
+            for snr_db, trials in needs.items()
+            if index in trials
+        ]
+        evaluations = self._evaluators[receiver].run(cases, self._cases_at_once, heard) if cases else []
+        return [(case.snr_db, evaluation) for case, evaluation in zip(cases, evaluations, strict=True)]
 
 
-def _seconds(evaluation: Evaluation) -> float:
-    return evaluation.outcome.metrics.get("seconds", Ratio(0.0))[0] if evaluation.outcome else 0.0
+def _bytes(value: Any, depth: int = 6) -> int:
+    """The size of the arrays and tensors in a trial, which a link may keep in objects of its own."""
+    if not depth or isinstance(value, type | ModuleType):
+        return 0
+    if isinstance(size := getattr(value, "nbytes", None), int):
+        return size
+    if hasattr(value, "numpy"):  # TensorFlow's tensors do not state their size
+        return _bytes(value.numpy(), depth - 1)
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    names = [*getattr(value, "__dict__", {}), *getattr(value, "__slots__", ())]
+    return sum(_bytes(part, depth - 1) for part in [*parts, *(getattr(value, name, None) for name in names)])
 
 
 @cache
@@ -157,39 +171,3 @@ def _source_digest() -> str:
         for file in sorted(files):
             digest.update(file.read_text("utf-8").encode())
     return digest.hexdigest()[:12]
-
-
-def _checked(outcome: Outcome, *, keep_example: bool) -> Outcome:
-    metrics = {name: Ratio(*map(float, ratio)) for name, ratio in outcome.metrics.items()}
-    curves = {name: np.asarray(curve, float).reshape(2, -1) for name, curve in outcome.curves.items()}
-    broken = [name for name, ratio in metrics.items() if not math.isfinite(sum(x * x for x in ratio))]
-    broken += [name for name, curve in curves.items() if not np.isfinite(curve).all()]
-    if broken:
-        raise FloatingPointError(f"{broken[0]} is not finite")
-    example = {name: np.asarray(array) for name, array in outcome.example.items() if keep_example}
-    return Outcome(metrics, curves, {name: array for name, array in example.items() if array.dtype != object})
-
-
-@contextmanager
-def _listening() -> Iterator[list[warnings.WarningMessage]]:
-    """Record the warnings that concern a result, whatever filters the caller has set."""
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.resetwarnings()
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", UserWarning)
-        warnings.simplefilter("always", RuntimeWarning)
-        yield heard
-
-
-def _take(heard: list[warnings.WarningMessage]) -> list[str]:
-    texts = list(dict.fromkeys(_one_line(str(warning.message)) for warning in heard))
-    heard.clear()
-    return texts
-
-
-def _describe(error: Exception) -> str:
-    return _one_line(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())[:MAX_MESSAGE_LENGTH]

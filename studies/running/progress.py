@@ -9,8 +9,10 @@ from rich import progress
 from rich.console import Console
 
 from chanest.errors import ChanestWarning
+from chanest.studies.running.outlook import Outlook
 
 LOG_SECONDS = 30
+REFRESH_SECONDS = 0.5
 
 
 class Progress:
@@ -22,7 +24,7 @@ class Progress:
         self._live = self._console.is_terminal or self._console.is_jupyter
         self._bar = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
+            progress.BarColumn(bar_width=20),
             progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
             progress.TextColumn("{task.fields[left]}"),
@@ -32,8 +34,7 @@ class Progress:
             disable=not (visible and self._live),
         )
         self._task = self._bar.add_task(name, total=None, left="")
-        self._marks: list[tuple[float, int]] = []
-        self._logged = time.monotonic()
+        self._shown = time.monotonic()
 
     def __enter__(self) -> Self:
         if not self._bar.disable:
@@ -57,20 +58,22 @@ class Progress:
         else:
             warnings.warn(text, ChanestWarning, stacklevel=2)
 
-    def update(self, completed: int, remaining: int) -> None:
-        """Count evaluations. `remaining` may also drop because a point stopped early."""
+    def update(self, outlook: Outlook) -> None:
+        """Show the share that is done, the time left, and the point that will take longest."""
         now = time.monotonic()
-        if len(self._marks) < 2 and all(completed > count for _, count in self._marks):
-            self._marks.append((now, completed))
-        # The pace is taken from the second mark where it can be, since the first batch pays for compiling.
-        paces = [(now - then) / (completed - count) for then, count in self._marks if completed > count]
-        left = f"about {timedelta(seconds=round(paces[-1] * remaining))} left" if paces else ""
-        self._bar.update(
-            self._task, description=self._name, completed=completed, total=completed + remaining, left=left
-        )
-        if self._visible and not self._live and left and (now - self._logged > LOG_SECONDS or not remaining):
+        wait = REFRESH_SECONDS if self._live else LOG_SECONDS
+        if not self._visible or now - self._shown < wait:
+            return
+        self._shown = now
+        share, seconds = outlook.forecast()
+        left = "" if seconds is None else f"about {timedelta(seconds=round(seconds))} left"
+        detail = "; ".join(filter(None, [left, outlook.slowest()]))
+        self._bar.update(self._task, description=self._name, completed=share, total=1, left=detail)
+        if not self._live:
             self._console.print(
-                f"{self._name}: {completed / (completed + remaining):.0%}"
-                + (f", {left}" if remaining else "")
+                ", ".join(filter(None, [f"{self._name}: {share:.0%}", detail])), soft_wrap=True
             )
-            self._logged = now
+
+    def finish(self) -> None:
+        """All the trials are done."""
+        self._bar.update(self._task, completed=1, total=1)

@@ -19,6 +19,7 @@ from chanest.studies.reporting.summary import summarise
 from chanest.studies.running.bench import Job
 from chanest.studies.running.cluster import DaskWorkers
 from chanest.studies.running.dispatch import Dispatcher
+from chanest.studies.running.outlook import Outlook
 from chanest.studies.running.pools import Pool, SerialPool, WorkerError, WorkerStopped
 from chanest.studies.running.processes import MAX_WORKERS, LocalWorkers
 from chanest.studies.running.progress import Progress
@@ -71,7 +72,7 @@ def run_study(
             if folder:
                 files.write_manifest(folder, manifest)
             store = stack.enter_context(closing(Store(folder / files.COUNTS if folder else None)))
-            _simulate(pool, [Series(manifest, setup, store) for setup in jobs], store, bar)
+            _simulate(pool, manifest, store, bar)
         manifest.finished_trials = manifest.trials
         bar.say("writing the report")
         results = summarise(manifest, store)
@@ -91,9 +92,14 @@ def _extend(study: Study, folder: Path | None, earlier: Manifest | None) -> Mani
             f"{folder} holds another study: {reason}. Choose another folder with --out."
         ) from None
     plan = study.plan.model_copy(update={"snr_db": manifest.snr_db, "trials": manifest.trials})
-    manifest.study = replace(study, plan=plan).to_toml()
     if plan != study.plan:
         manifest.notes.append("The results include SNRs or trials from earlier runs in this folder.")
+    if manifest.stop != plan.stop:
+        manifest.notes.append(
+            "The receivers stop together, as in this folder's earlier runs. "
+            "With stop.together = false, each stops by itself."
+        )
+    manifest.study = replace(study, plan=plan.model_copy(update={"stop": manifest.stop})).to_toml()
     return manifest
 
 
@@ -157,10 +163,13 @@ def _prepare(pool: Pool, jobs: dict[int, Job], manifest: Manifest, bar: Progress
             manifest.versions = [*manifest.versions, briefing.versions | own_code]
 
 
-def _simulate(pool: Pool, series: list[Series], store: Store, bar: Progress) -> None:
+def _simulate(pool: Pool, manifest: Manifest, store: Store, bar: Progress) -> None:
+    setups = dict.fromkeys(point.setup for point in manifest.points)
+    series = [Series(manifest, setup, store) for setup in setups]
+    outlook = Outlook(manifest, series)
     running: dict[Future[Any], tuple[Series, Batch]] = {}
-    while unfinished := [one for one in series if one.remaining]:
-        bar.update(sum(one.completed for one in series), sum(one.remaining for one in unfinished))
+    while unfinished := [one for one in series if one.unfinished]:
+        bar.update(outlook)
         slots = pool.slots()
         for one in unfinished:
             while len(running) < slots and (batch := one.next_batch(slots)):
@@ -170,10 +179,11 @@ def _simulate(pool: Pool, series: list[Series], store: Store, bar: Progress) -> 
         with store.transaction():
             for future in finished - failed:
                 one, batch = running.pop(future)
-                one.accept(batch, *future.result())
+                one.accept(batch, future.result())
+                outlook.record(future.result().costs, pool.workers())
         for future in failed:
             _result(future.result)
-    bar.update(sum(one.completed for one in series), 0)
+    bar.finish()
 
 
 def _result(call: Callable[..., Any], *arguments: Any) -> Any:

@@ -2,26 +2,32 @@
 
 from typing import NamedTuple
 
-from chanest.link import Outcome
+from chanest.studies.storage.block import Block
 
 
 class Batch(NamedTuple):
-    """Some trials. `cells` maps (SNR, receiver) to the first trial that it needs."""
+    """Some trials, each of which is drawn once.
+
+    Attributes:
+        trials: Their indices.
+        cells: By (SNR, receiver), those of the trials that it needs.
+        example_snrs: The SNRs at which the study's first trial is kept for figures.
+    """
 
     trials: range
-    cells: dict[tuple[float, int], int]
-    top_snr_db: float
+    cells: dict[tuple[float, int], range]
+    example_snrs: tuple[float, ...] = ()
 
 
-class Evaluation(NamedTuple):
-    """An outcome, or None if the receiver failed, with each message as ("warning" or "failure", text)."""
+class Costs(NamedTuple):
+    """The seconds that it takes to draw a trial, and by receiver to evaluate it at one SNR."""
 
-    outcome: Outcome | None
-    messages: list[tuple[str, str]]
+    draw: float
+    evaluate: dict[int, float]
 
 
-class TrialResult(NamedTuple):
-    """The evaluations of one trial by (SNR, receiver), and the warnings from drawing it."""
+class BatchResult(NamedTuple):
+    """A block for each of a batch's cells, and what they cost."""
 
-    evaluations: dict[tuple[float, int], Evaluation]
-    warnings: list[str]
+    blocks: dict[tuple[float, int], Block]
+    costs: Costs

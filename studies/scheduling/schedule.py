@@ -1,97 +1,123 @@
-"""Which trials one set-up still needs, and putting finished ones back in order."""
+"""Which trials one set-up still needs, and in which batches."""
 
 import math
+from collections import Counter
 
-from chanest.studies.scheduling.batches import Batch, TrialResult
-from chanest.studies.scheduling.stopping import Level
+from chanest.studies.scheduling.batches import Batch, BatchResult, Costs
+from chanest.studies.scheduling.level import Level
 from chanest.studies.storage.manifest import Manifest
-from chanest.studies.storage.store import LINK, Cell, Store
+from chanest.studies.storage.store import Store
 
-BATCH_SECONDS = 0.5  # long enough to hide a task's overhead, and the most that a kill loses
-MAX_BATCH_EVALUATIONS = 1000
+BATCH_SECONDS = 1.0  # long enough to fill a link's batches, and the most that a kill loses
+MAX_BATCH_EVALUATIONS = 4000
+GROWTH = 4  # of a batch over the largest so far, whose cost may have been luck
+BACKLOG = 4  # batches for each slot that may wait on a slow one
 
 
 class Series:
     """All the SNRs of one set-up.
 
-    They run side by side on each drawn trial. With a BER floor they run one after another from the
-    lowest, since each decides who goes on to the next.
+    They run side by side on each drawn trial. With a floor, a receiver starts an SNR only once it is known
+    to be above the floor at the one before, and then catches up with the others.
+
+    Attributes:
+        levels: By SNR, those that have started.
+        unfinished: Those of them that need more trials.
+        done: By receiver, the evaluations that count so far.
+        left: Likewise, a guess at those still to come.
+        costs: The latest that have been measured.
     """
 
     def __init__(self, manifest: Manifest, setup: int, store: Store) -> None:
         self.setup = setup
-        self.levels: list[Level] = []
+        self.levels: dict[float, list[Level]] = {snr_db: [] for snr_db in manifest.snr_db}
+        self.unfinished: list[Level] = []
+        self.done: Counter[int] = Counter()
+        self.left: Counter[int] = Counter()
+        self.costs = Costs(0.0, {})
         self._manifest, self._store = manifest, store
-        self._waiting = list(manifest.snr_db)
-        self._receivers = manifest.receivers_of(setup)
-        self._early: dict[int, TrialResult] = {}  # finished before their turn
-        self._issued = 0
-        self._size = 1
-        self._open_levels()
+        self._largest = 0
+        self._settle()
 
-    @property
-    def remaining(self) -> int:
-        """The most evaluations that it may still need."""
-        started = sum(level.remaining * len(level.stored) for level in self.levels)
-        return started + len(self._waiting) * self._manifest.trials * len(self._receivers)
-
-    @property
-    def completed(self) -> int:
-        """The evaluations that count so far."""
-        return sum(level.trials * len(level.stored) for level in self.levels)
+    def trials(self, snr_db: float) -> dict[int, int]:
+        """By receiver, the trials that count at an SNR. One that has not started there is absent."""
+        return {receiver: level.trials for level in self.levels[snr_db] for receiver in level.receivers}
 
     def next_batch(self, slots: int) -> Batch | None:
-        """More work, unless there is none or too much already waits on a slow trial."""
-        active = self._active()
-        if not active:
+        """More work, unless there is none or it has to wait for the batches in flight."""
+        hungry = [level for level in self.unfinished if level.wants_more(BACKLOG * slots)]
+        if not hungry:
             return None
-        due = min(level.trials for level in active)
-        start, limit = max(self._issued, due), self._manifest.trials
-        if start >= limit or start - due >= 4 * slots * self._size:
-            return None
-        self._issued = start + min(self._size, math.ceil((limit - start) / slots))
-        cells = {(level.snr_db, r): stored for level in active for r, stored in level.stored.items()}
-        return Batch(range(start, self._issued), cells, self.levels[-1].snr_db)
+        start = min(level.next_trial for level in hungry)
+        due = [level for level in hungry if level.next_trial == start]
+        share = math.ceil((max(level.expected for level in due) - start) / slots)
+        # Those that lag run only until they have caught up, and share their draws from then on.
+        ahead = [level.next_trial for level in hungry if level.next_trial > start]
+        stop = min([start + min(self._affordable(due), share), *ahead])
+        cells = {cell: trials for level in due for cell, trials in level.issue(stop).items()}
+        snrs = self._manifest.snr_db  # with a floor, any may be the highest that all receivers reach
+        return Batch(range(start, stop), cells, tuple(snrs if self._manifest.stop.floors else snrs[-1:]))
 
-    def accept(self, batch: Batch, results: list[TrialResult], seconds: float) -> None:
-        """Store a batch's trials when their turn comes. Those past a stopping point are dropped."""
-        affordable = int(BATCH_SECONDS * len(results) / max(seconds, 1e-6))
-        self._size = max(1, min(affordable, 4 * len(results), MAX_BATCH_EVALUATIONS // len(batch.cells)))
-        if batch.top_snr_db != self.levels[-1].snr_db:
-            return
-        self._early.update(zip(batch.trials, results, strict=True))
-        while active := self._active():
-            trial = min(level.trials for level in active)
-            if trial not in self._early:
-                return
-            result = self._early.pop(trial)
-            for text in result.warnings:
-                self._store.add_message(self.setup, LINK, "warning", text)
-            for level in active:
-                if level.trials == trial:
-                    self._record(level, result)
-        self._open_levels()
+    def accept(self, batch: Batch, result: BatchResult) -> None:
+        """Store a batch's trials when their turn comes."""
+        self._largest = max(self._largest, len(batch.trials))
+        self.costs = Costs(result.costs.draw, self.costs.evaluate | result.costs.evaluate)
+        for level in self.unfinished:
+            for receiver in level.receivers:
+                if block := result.blocks.get((level.snr_db, receiver)):
+                    level.receive(receiver, block)
+        self._settle()
 
-    def _active(self) -> list[Level]:
-        return [level for level in self.levels if level.remaining]
+    def _affordable(self, levels: list[Level]) -> int:
+        """The trials of these levels that fill a batch."""
+        costs = [self.costs.evaluate.get(r, math.inf) for level in levels for r in level.receivers]
+        in_time = int(BATCH_SECONDS / max(self.costs.draw + sum(costs), 1e-6))
+        return max(1, min(in_time, GROWTH * self._largest, MAX_BATCH_EVALUATIONS // len(costs)))
 
-    def _record(self, level: Level, result: TrialResult) -> None:
-        for receiver in [r for r, stored in level.stored.items() if stored == level.trials]:
-            evaluation = result.evaluations[level.snr_db, receiver]
-            self._store.add(Cell(self.setup, level.snr_db, receiver), level.trials, evaluation.outcome)
-            for kind, text in evaluation.messages:
-                self._store.add_message(self.setup, receiver, kind, text)
-            level.stored[receiver] += 1
-        level.advance()
+    def _settle(self) -> None:
+        """From the lowest SNR up, start the levels that may start, and take in the trials that are ready."""
+        receivers = self._manifest.receivers_of(self.setup)
+        groups = [receivers] if self._manifest.stop.together else [[receiver] for receiver in receivers]
+        undecided: list[Level] = []  # at lower SNRs, those whose receivers may yet go on
+        self.done, self.left = Counter(), Counter()
+        for snr_db, levels in self.levels.items():
+            started = self.trials(snr_db)
+            for group in (group for group in groups if group[0] not in started):
+                levels.append(Level(self._store, self.setup, snr_db, group, self._manifest))
+            for level in levels:
+                level.advance()
+            _lead_followers(levels, complete=not undecided)
+            self._count(levels, undecided)
+            groups = [level.receivers for level in levels if level.rules.cleared]
+            for level in (level for level in levels if not level.rules.cleared):
+                if not level.finished:
+                    undecided.append(level)
+                elif going_on := level.rules.above_floors():
+                    groups.append(going_on)
+        self.unfinished = [level for levels in self.levels.values() for level in levels if not level.finished]
 
-    def _open_levels(self) -> None:
-        stop = self._manifest.stop
-        self._early.clear()
-        self._issued = 0
-        while self._waiting and not (stop.ber_floor and self._active()):
-            if stop.ber_floor and self.levels:
-                self._receivers = self.levels[-1].above_floor()
-            if not self._receivers:
-                return
-            snr_db = self._waiting.pop(0)
-            self.levels.append(Level(self._store, self.setup, snr_db, self._receivers, self._manifest))
+    def _count(self, levels: list[Level], undecided: list[Level]) -> None:
+        """An SNR that has not started is taken to need as many trials as the one that it waits for."""
+        for level in levels:
+            self.done.update(dict.fromkeys(level.receivers, level.trials))
+            if not level.finished:
+                self.left.update(dict.fromkeys(level.receivers, level.expected - level.trials))
+        for level in undecided:
+            self.left.update(dict.fromkeys(level.rules.above_floors(), level.expected))
+
+
+def _lead_followers(levels: list[Level], *, complete: bool) -> None:
+    """Give a receiver without the watched metric the most trials that any with it gets at this SNR.
+
+    `complete` says that no more receivers can start here.
+    """
+    followers = [level for level in levels if level.follows and not level.finished]
+    leaders = [level for level in levels if not level.follows]
+    decided = complete and all(level.finished for level in leaders)
+    for level in followers:
+        reach = max((leader.trials for leader in leaders), default=level.limit if decided else 0)
+        if decided:
+            level.limit = max(reach, level.trials)
+        level.advance_to(reach)
+        guesses = [leader.trials if leader.finished else leader.expected for leader in leaders]
+        level.expected = min(level.limit, max(level.trials + 1, reach, *guesses))

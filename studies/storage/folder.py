@@ -8,7 +8,7 @@ from pathlib import Path
 
 from chanest.errors import InputError
 from chanest.studies.storage import locks
-from chanest.studies.storage.manifest import FORMAT, Manifest
+from chanest.studies.storage.manifest import FORMAT, Manifest, migrated
 from chanest.text import read_text, write_text
 
 MANIFEST = "run.json"
@@ -28,7 +28,7 @@ def read_manifest(folder: Path) -> Manifest:
     try:
         content = json.loads(text)
         if content["format"] <= FORMAT:
-            return Manifest.model_validate(content)
+            return migrated(content)
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{file} is damaged, or was not written by chanest.") from None
     raise InputError(f"{folder} has result format {content['format']}, which needs a newer chanest.")

@@ -12,7 +12,7 @@ from chanest.studies.loading.settings import Report, Stop
 from chanest.studies.loading.study import Setup, Study
 from chanest.studies.storage.corrections import REVISION, Stored, corrections_since
 
-FORMAT = 1
+FORMAT = 2
 
 
 class PointEntry(BaseModel):
@@ -26,7 +26,7 @@ class PointEntry(BaseModel):
 class Manifest(BaseModel):
     """The counts refer to `setups` and `receivers` by index, so those two lists only ever grow."""
 
-    format: Literal[1] = 1
+    format: Literal[2] = 2
     name: str
     description: str
     snr_name: str
@@ -57,9 +57,23 @@ class Manifest(BaseModel):
         ]
         return self.corrections + corrections_since(self.revision, stored)
 
+    def labels(self) -> dict[int, str]:
+        """Each receiver's label, by its index."""
+        return {index: label for point in self.points for label, index in point.receivers.items()}
+
     def receivers_of(self, setup: int) -> list[int]:
         """Every receiver that runs on a set-up, at any of the points that share it."""
         return sorted({index for p in self.points if p.setup == setup for index in p.receivers.values()})
+
+
+def migrated(content: dict[str, Any]) -> Manifest:
+    """The manifest in the content of a run.json of any format. The counts are stored alike in both."""
+    if content["format"] != 1:
+        return Manifest.model_validate(content)
+    manifest = Manifest.model_validate(content | {"format": FORMAT})
+    if manifest.stop.has_target or manifest.stop.floors:  # in format 1, receivers always stopped together
+        manifest.stop = manifest.stop.model_copy(update={"together": True})
+    return manifest
 
 
 class AnotherStudy(InputError):
@@ -104,6 +118,8 @@ def describe(study: Study, earlier: Manifest | None = None) -> Manifest:
         manifest.snr_db = sorted({*earlier.snr_db, *plan.snr_db})
         manifest.trials = max(plan.trials, earlier.finished_trials)
         manifest.finished_trials, manifest.versions = earlier.finished_trials, earlier.versions
+        if plan.stop.together is None and earlier.stop.together:
+            manifest.stop = plan.stop.model_copy(update={"together": True})
     return manifest
 
 

@@ -3,7 +3,8 @@
 import io
 import re
 import sqlite3
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -12,8 +13,7 @@ import numpy as np
 
 from chanest.arrays import Array
 from chanest.errors import InputError
-from chanest.link import Outcome
-from chanest.studies.metrics import FAILURE_RATE
+from chanest.studies.storage.block import Block
 from chanest.studies.storage.database import connected
 
 _TABLES = """
@@ -37,6 +37,7 @@ CREATE TABLE IF NOT EXISTS messages (
 
 LINK = -1  # the `receiver` of a message that came from drawing a trial
 CHUNK = 256  # trials read at once
+_NUMBER = re.compile(r"-?\d[\d.,]*(e[-+]?\d+)?")
 
 
 class StorageError(InputError):
@@ -49,16 +50,6 @@ class Cell(NamedTuple):
     setup: int
     snr_db: float
     receiver: int
-
-
-class Count(NamedTuple):
-    """One trial's share of one metric."""
-
-    trial: int
-    receiver: int
-    metric: str
-    numerator: float
-    denominator: float
 
 
 class Store:
@@ -83,43 +74,54 @@ class Store:
         with self._guard(), self._db:
             yield
 
-    def add(self, cell: Cell, trial: int, outcome: Outcome | None) -> None:
-        """Store a cell's next trial. None stands for a receiver that failed."""
-        metrics = {**(outcome.metrics if outcome else {}), FAILURE_RATE: (float(outcome is None), 1.0)}
+    def add(self, cell: Cell, block: Block) -> None:
+        """Store a cell's next trials."""
+        setup, snr_db, receiver = cell
         rows = [
-            (cell.setup, cell.snr_db, trial, cell.receiver, name, *ratio) for name, ratio in metrics.items()
+            (setup, snr_db, trial, receiver, name, numerator, denominator)
+            for name, u in block.samples.items()
+            for trial, (numerator, denominator, present) in zip(block.trials, u.tolist(), strict=True)
+            if present
         ]
-        self._db.executemany("INSERT INTO counts VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
-        self._db.execute("REPLACE INTO cells VALUES (?, ?, ?, ?)", (*cell, trial + 1))
-        if outcome and outcome.curves:
-            self._add_curves(cell, outcome.curves)
-        if outcome and outcome.example:
+        self._db.executemany("INSERT INTO counts VALUES (?, ?, ?, ?, ?, ?, ?)", sorted(rows))
+        if any(block.messages):
+            self._add_messages(cell, block)
+        self._db.execute("REPLACE INTO cells VALUES (?, ?, ?, ?)", (*cell, block.trials.stop))
+        if any(block.curves):
+            self._add_curves(cell, block.curves)
+        if block.example:
             buffer = io.BytesIO()
-            np.savez_compressed(buffer, **outcome.example)  # type: ignore[arg-type]
+            np.savez_compressed(buffer, **block.example)  # type: ignore[arg-type]
             self._db.execute("REPLACE INTO examples VALUES (?, ?, ?, ?)", (*cell, buffer.getvalue()))
-
-    def add_message(self, setup: int, receiver: int, kind: str, text: str) -> None:
-        """Count a warning or a failure. Messages that differ only in their numbers count as one."""
-        self._db.execute(
-            "INSERT INTO messages VALUES (?, ?, ?, ?, ?, 1) "
-            "ON CONFLICT (setup, receiver, kind, pattern) DO UPDATE SET count = count + 1",
-            (setup, receiver, kind, re.sub(r"-?\d[\d.,]*(e[-+]?\d+)?", "#", text), text),
-        )
 
     def trials(self, cell: Cell) -> int:
         """How many of a cell's trials are stored."""
         rows = self._select("trials FROM cells WHERE (setup, snr_db, receiver) = (?, ?, ?)", *cell)
         return rows[0][0] if rows else 0
 
-    def counts(self, setup: int, snr_db: float, trials: range) -> Iterator[list[Count]]:
-        """The counts at one SNR in trial order, a few whole trials at a time."""
-        for start in trials[::CHUNK]:
-            rows = self._select(
-                "trial, receiver, metric, numerator, denominator FROM counts "
-                "WHERE setup = ? AND snr_db = ? AND trial >= ? AND trial < ? ORDER BY trial",
-                *(setup, snr_db, start, min(start + CHUNK, trials.stop)),
-            )
-            yield list(map(Count._make, rows))
+    def samples(
+        self, setup: int, snr_db: float, receivers: list[int], trials: range, metrics: Collection[str] = ()
+    ) -> dict[str, Array]:
+        """By metric, u = (numerator, denominator, 1) as [trials, receivers, 3], or 0 where it is absent.
+
+        The receivers must be in ascending order. Without `metrics`, all are read.
+        """
+        query = (
+            "metric, trial, receiver, numerator, denominator FROM counts "
+            f"WHERE setup = ? AND snr_db = ? AND trial >= ? AND trial < ? AND receiver IN {_marks(receivers)}"
+        )
+        query += f" AND metric IN {_marks(metrics)}" if metrics else ""
+        rows = self._select(query, setup, snr_db, trials.start, trials.stop, *receivers, *metrics)
+        if not rows:
+            return {}
+        names, trial, receiver, numerator, denominator = zip(*rows, strict=True)
+        layers = {name: layer for layer, name in enumerate(dict.fromkeys(names))}
+        u = np.zeros((len(layers), len(trials), len(receivers), 3))
+        places = [layers[name] for name in names], np.subtract(trial, trials.start)
+        u[*places, np.searchsorted(receivers, receiver)] = np.transpose(
+            [numerator, denominator, np.ones(len(rows))]
+        )
+        return dict(zip(layers, u, strict=True))
 
     def curves(self, cell: Cell) -> dict[str, tuple[int, Array]]:
         """By metric: the number of trials, and the summed numerators and denominators, [2, T]."""
@@ -142,19 +144,40 @@ class Store:
             "receiver, kind, MIN(text), SUM(count) FROM messages GROUP BY kind, receiver, pattern"
         )
 
-    def _add_curves(self, cell: Cell, curves: dict[str, Array]) -> None:
+    def _add_messages(self, cell: Cell, block: Block) -> None:
+        """Messages that differ only in their numbers count as one. A trial's drawing counts only once."""
+        ((drawn,),) = self._select("IFNULL(MAX(trials), 0) FROM cells WHERE setup = ?", cell.setup)
+        heard: Counter[tuple[int, str, str]] = Counter()
+        for trial, messages in zip(block.trials, block.messages, strict=True):
+            for kind, text in messages:
+                if kind != "drawing":
+                    heard[cell.receiver, kind, text] += 1
+                elif trial >= drawn:
+                    heard[LINK, "warning", text] += 1
+        self._db.executemany(
+            "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?) "
+            "ON CONFLICT (setup, receiver, kind, pattern) DO UPDATE SET count = count + excluded.count",
+            [
+                (cell.setup, receiver, kind, _NUMBER.sub("#", text), text, count)
+                for (receiver, kind, text), count in heard.items()
+            ],
+        )
+
+    def _add_curves(self, cell: Cell, by_trial: list[dict[str, Array]]) -> None:
         """Curves are kept as sums, since each trial's own would fill the disk."""
         earlier = self.curves(cell)
-        for name, curve in curves.items():
+        for name in dict.fromkeys(name for curves in by_trial for name in curves):
             trials, sums = earlier.get(name, (0, np.zeros((2, 0))))
-            total = np.zeros((2, max(curve.shape[1], sums.shape[1])), "<f8")
-            total[:, : sums.shape[1]] = sums
-            total[:, : curve.shape[1]] += curve
+            new = [curves[name] for curves in by_trial if name in curves]
+            total = np.zeros((2, max(curve.shape[1] for curve in (sums, *new))), "<f8")
+            for curve in (sums, *new):  # in order, so that the rounding does not depend on the batches
+                total[:, : curve.shape[1]] += curve
             self._db.execute(
-                "REPLACE INTO curves VALUES (?, ?, ?, ?, ?, ?)", (*cell, name, trials + 1, total.tobytes())
+                "REPLACE INTO curves VALUES (?, ?, ?, ?, ?, ?)",
+                (*cell, name, trials + len(new), total.tobytes()),
             )
 
-    def _select(self, query: str, *values: float) -> list:
+    def _select(self, query: str, *values: float | str) -> list:
         with self._guard():
             return self._db.execute(f"SELECT {query}", values).fetchall()
 
@@ -171,3 +194,8 @@ class Store:
                     "Free some disk space, and the same command resumes."
                 ) from None
             raise StorageError(f"Cannot use {self._name}: {error}.") from None
+
+
+def _marks(values: Collection[object]) -> str:
+    """Placeholders for a list in SQL."""
+    return f"({', '.join('?' * len(values))})"

@@ -68,7 +68,7 @@ def test_bad_input_gets_one_line_and_status_2(command, file, arguments, message)
     ("name", "content", "message"),
     [
         ("run.json", "{", "damaged"),
-        ("run.json", '{"format": 2}', "needs a newer chanest"),
+        ("run.json", '{"format": 3}', "needs a newer chanest"),
         ("counts.sqlite", "x" * 999, "not a database"),
     ],
 )

@@ -82,7 +82,7 @@ def run(request, monkeypatch):
         )
         monkeypatch.setattr(dispatch, "futures", SimpleNamespace(wait=workers.tick, FIRST_COMPLETED=None))
         pool = Dispatcher({0: None}, workers, timeout, warned.append)
-        answers = [pool.submit(0, "run", Batch(range(trial, trial + 1), {}, 0)) for trial in range(8)]
+        answers = [pool.submit(0, "run", Batch(range(trial, trial + 1), {})) for trial in range(8)]
         pending = set(answers)
         while pending:
             for answer in pool.wait(pending):

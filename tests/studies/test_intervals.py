@@ -7,12 +7,16 @@ from chanest.studies import load_results, run_study
 from chanest.studies.analysis.tally import Tally
 from chanest.studies.intervals import ratio_interval
 from chanest.studies.storage import manifest
-from chanest.studies.storage.store import Count
 
 
 def moments(numerators, denominators):
     u = np.stack(np.broadcast_arrays(numerators, denominators, 1.0))
     return u @ u.T
+
+
+def samples(*receivers):
+    """From each receiver's numerators and denominators, u as [trials, receivers, 3]."""
+    return np.array([np.broadcast_arrays(*pair, 1.0) for pair in receivers]).transpose(2, 0, 1)
 
 
 def coverage(samples, truth, kind):
@@ -74,9 +78,10 @@ def test_paired_differences_equal_the_paired_t_test_on_the_shared_trials():
     first = rng.exponential(size=50) * 100
     second = first + rng.normal(1, 2, 50)
     tally = Tally([3, 8])
-    for part in (range(20), range(20, 50)):
-        pairs = [[Count(t, 3, "x", first[t], 4), Count(t, 8, "x", second[t], 4)] for t in part]
-        tally.add([count for pair in pairs for count in pair if count[:2] not in [(5, 3), (30, 8)]])
+    u = samples((first, 4), (second, 4))
+    u[5, 0] = u[30, 1] = 0
+    tally.add({"x": u[:20]})
+    tally.add({"x": u[20:]})
     (value, *limits), trials = tally.difference("x", 3, 8, in_db=False)
     a, b = np.delete(first, [5, 30]) / 4, np.delete(second, [5, 30]) / 4
     assert trials == 48
@@ -89,13 +94,7 @@ def test_paired_differences_in_db_agree_with_the_jackknife():
     energy, shared = rng.gamma(2, size=(2, 400))
     first, second = shared * rng.gamma(9, size=400), shared * rng.gamma(5, size=400)
     tally = Tally([0, 1])
-    tally.add(
-        [
-            Count(t, r, "rmse", errors[t], energy[t])
-            for t in range(400)
-            for r, errors in enumerate((first, second))
-        ]
-    )
+    tally.add({"rmse": samples((first, energy), (second, energy))})
     (value, low, high), _ = tally.difference("rmse", 0, 1, in_db=True)
     left_out = 10 * np.log10((first.sum() - first) / (second.sum() - second))
     assert value == pytest.approx(10 * np.log10(first.sum() / second.sum()))
@@ -105,8 +104,7 @@ def test_paired_differences_in_db_agree_with_the_jackknife():
 def paired(name, first, second, totals=(1, 1)):
     """The difference of two receivers with these numerators."""
     tally = Tally([0, 1])
-    columns = [np.broadcast_arrays(*pair) for pair in zip((first, second), totals, strict=True)]
-    tally.add([Count(t, r, name, n[t], d[t]) for t in range(len(first)) for r, (n, d) in enumerate(columns)])
+    tally.add({name: samples(*zip((first, second), totals, strict=True))})
     return tally.difference(name, 0, 1, in_db=False)[0]
 
 

@@ -9,13 +9,8 @@ from rayleigh_link import RayleighLink
 from chanest import ChanestWarning, InputError
 from chanest.link import Outcome, Ratio, ReceiverSpec
 from chanest.studies import load_results, run_study
-from chanest.studies.reporting.summary import summarise
-from chanest.studies.running import bench
-from chanest.studies.running.bench import Bench, Job
-from chanest.studies.scheduling import schedule
+from chanest.studies.running import bench, evaluator
 from chanest.studies.storage.folder import claimed
-from chanest.studies.storage.manifest import describe
-from chanest.studies.storage.store import Store
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -66,13 +61,13 @@ def test_seconds_leaves_out_a_slow_first_call(study, monkeypatch):
         return Outcome(evaluate(*arguments).metrics | {"seconds": Ratio(9 if len(calls) == 1 else 1)})
 
     monkeypatch.setattr(RayleighLink, "evaluate", timed)
-    monkeypatch.setattr(bench, "_quick_starters", set())
+    monkeypatch.setattr(evaluator, "_quick_starters", set())
     results = run_study(study(receivers=["ls"], snr_db=0, trials=2, seed=range(5)))
     assert set(rows(results, "seconds")["value"]) == {1}
     assert len(calls) == 5 * 2 + 2  # it stops repeating once that has made no difference
 
     for spent, expected in (([], 3 + 1), ([1], 3)):  # with other SNRs to compare, only a slow one is repeated
-        monkeypatch.setattr(bench, "_quick_starters", set())
+        monkeypatch.setattr(evaluator, "_quick_starters", set())
         calls[:] = spent
         results = run_study(study(receivers=["ls"], snr_db=[0, 5, 10], trials=1))
         assert set(rows(results, "seconds")["value"]) == {1}
@@ -92,63 +87,6 @@ def test_the_example_is_the_first_trial_at_the_highest_snr(study):
     gain = small.points[0].setup.scenario.build().draw(np.random.default_rng([0, 0]))[0]
     assert example.snr_db == 10
     np.testing.assert_array_equal(example.arrays["ls"]["true_delay_power"], np.abs(gain) ** 2)
-
-
-def test_the_error_target_stops_all_receivers_at_the_first_trial_that_meets_it(study):
-    small = study(trials=500, snr_db=[-5, 10, 60], stop={"errors": 1000, "min_trials": 12})
-    table = rows(run_study(small))
-    errors = [by_hand(small, 10, spec, 200)[:, 0].cumsum() for spec in small.draft.receivers]
-    needed = 1 + np.flatnonzero(np.min(errors, axis=0) >= 1000)[0]
-    assert table["trials"].unstack().to_numpy().tolist() == [[12, needed, 500]] * 2
-
-
-def test_the_interval_width_stops_as_soon_as_it_is_met(study):
-    def width(results):
-        table = rows(results, "rmse")
-        return ((table["ci_high"] - table["ci_low"]) / table["value"]).max()
-
-    stopped = run_study(study(trials=1000, snr_db=10, stop={"interval_width": 0.6, "metric": "rmse"}))
-    trials = stopped.table["trials"].max()
-    assert width(stopped) <= 0.6 < width(run_study(study(trials=trials - 1, snr_db=10)))
-
-
-def test_snrs_past_the_floor_are_absent(study):
-    results = run_study(study(snr_db=[0, 10, 20, 30], trials=200, stop={"ber_floor": 0.06}))
-    assert sorted(rows(results).index) == [("ls", 0), ("ls", 10), ("ls", 20), ("perfect", 0), ("perfect", 10)]
-    assert results.examples[0].snr_db == 10
-
-
-@pytest.mark.parametrize("stop", [{}, {"errors": 500}, {"interval_width": 0.9, "ber_floor": 0.05}])
-def test_batches_may_come_back_in_any_order(study, counts, stop, monkeypatch):
-    small = study(trials=150, snr_db=[0, 10, 20], stop=stop)
-    expected = run_study(small)
-    monkeypatch.setattr(schedule, "MAX_BATCH_EVALUATIONS", 20)
-    manifest, store, rng = describe(small), Store(), np.random.default_rng(1)
-    worker = Bench(Job(small.points[0].setup.scenario, 0, dict(enumerate(small.draft.receivers))))
-    series, in_flight = schedule.Series(manifest, 0, store), []
-    while series.remaining:
-        while len(in_flight) < 6 and (batch := series.next_batch(6)):
-            in_flight.append(batch)
-        batch = in_flight.pop(rng.integers(len(in_flight)))
-        series.accept(batch, *worker.run(batch))
-    shuffled = summarise(manifest, store)
-    assert counts(shuffled) == counts(expected)
-    pd.testing.assert_frame_equal(shuffled.curves, expected.curves)
-
-
-@pytest.mark.parametrize("stop", [{}, {"errors": 400}, {"errors": 400, "ber_floor": 0.05}])
-@pytest.mark.parametrize(
-    "first",
-    [{"trials": 25}, {"snr_db": [10]}, {"receivers": ["ls"]}, {"link.symbols": 200}, {"stop.errors": 50}],
-    ids=lambda first: next(iter(first)),
-)
-def test_an_extended_run_equals_a_fresh_one(study, counts, first, stop):
-    full = {"trials": 60, "snr_db": [0, 10, 20], "link.symbols": [100, 200]} | {
-        f"stop.{k}": v for k, v in stop.items()
-    }
-    run_study(study(**full | first), "out")
-    extended = run_study(study(**full), "out")
-    assert counts(extended) == counts(run_study(study(**full))) == counts(load_results("out"))
 
 
 def test_a_finished_run_simulates_nothing_again_and_asking_for_less_loses_nothing(study):
@@ -245,13 +183,6 @@ def test_warnings_are_counted_once_whatever_the_filters(study):
     assert warning.startswith("ls warned 60 times: Gain")
     assert load_results("out").warnings == results.warnings
     assert results.notes == ["200 symbols in a trial."]
-
-
-def test_a_rule_with_nothing_to_go_by_is_reported(study):
-    with pytest.warns(ChanestWarning, match="No stopping rule applied"):
-        run_study(study(stop={"errors": 1, "metric": "goodput"}))
-    with pytest.warns(ChanestWarning, match="rmse does not count errors"):
-        assert run_study(study(stop={"errors": 1, "metric": "rmse"})).table["trials"].min() == 30
 
 
 @pytest.mark.parametrize("options", [{"workers": 0}, {"workers": 2.5}, {"workers": 2, "scheduler": "x"}])
