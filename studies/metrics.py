@@ -7,6 +7,7 @@ from typing import Literal
 # Every evaluation stores this: 1 of 1 if the receiver raised an error, else 0 of 1.
 FAILURE_RATE = "failure_rate"
 BER_METRICS = ("ber", "ber_uncoded")
+BLER_METRICS = ("bler",)
 
 
 @dataclass(frozen=True)

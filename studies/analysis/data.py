@@ -10,6 +10,7 @@ from chanest import checks
 from chanest.arrays import Array
 from chanest.studies.analysis.tables import is_numeric, required_snr, varying
 from chanest.studies.loading.settings import Report
+from chanest.studies.metrics import BER_METRICS, BLER_METRICS
 
 RUN = "run"  # the column that tells overlaid results apart
 
@@ -57,7 +58,16 @@ class ResultData:
             return "snr_db"
         return max(keys, key=lambda key: (is_numeric(table[key]), key != RUN, table[key].nunique()))
 
-    def required_snr(self, target_ber: float | None = None) -> pd.DataFrame:
-        """The SNR at which each receiver reaches a BER, and its gap to `perfect`."""
-        target = self.report.target_ber if target_ber is None else checks.positive("target_ber", target_ber)
-        return required_snr(self.table, self.swept, target, self.perfect)
+    def required_snr(self, target_ber: float | None = None, target_bler: float | None = None) -> pd.DataFrame:
+        """The SNR at which each receiver reaches a BER or a BLER, and its gap to `perfect`.
+
+        Without arguments, the targets are those of the study's [report] table.
+        """
+        if target_ber is None and target_bler is None:
+            target_ber, target_bler = self.report.target_ber, self.report.target_bler
+        targets = {}
+        if target_ber is not None:
+            targets[BER_METRICS] = checks.positive("target_ber", target_ber)
+        if target_bler is not None:
+            targets[BLER_METRICS] = checks.positive("target_bler", target_bler)
+        return required_snr(self.table, self.swept, targets, self.perfect)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from chanest.arrays import Array
 from chanest.metrics import to_db
-from chanest.studies.metrics import BER_METRICS, metric
+from chanest.studies.metrics import metric
 from chanest.text import write_text
 
 
@@ -80,14 +81,17 @@ def number_text(name: str, value: float) -> str:
     )
 
 
-def required_snr(table: pd.DataFrame, swept: list[str], target: float, perfect: str | None) -> pd.DataFrame:
-    """Where each BER curve falls to the target for good, and where its lower and upper limits do.
+def required_snr(
+    table: pd.DataFrame, swept: list[str], targets: dict[tuple[str, ...], float], perfect: str | None
+) -> pd.DataFrame:
+    """Where each error rate falls to its target for good, and where its lower and upper limits do.
 
-    Nothing is extrapolated: a curve that does not cross the target between two SNRs with errors gives NaN.
+    A target applies to the first of its metrics that the table has. Nothing is extrapolated: a curve that
+    does not cross the target between two SNRs with errors gives NaN.
     """
     rows = []
-    for place, point in groups(table, swept):
-        name = next((name for name in BER_METRICS if name in set(point["metric"])), None)
+    for (names, target), (place, point) in product(targets.items(), groups(table, swept)):
+        name = next((name for name in names if name in set(point["metric"])), None)
         curves = point[point["metric"] == name].groupby("receiver", sort=False)
         found = {label: _crossings(curve.sort_values("snr_db"), target) for label, curve in curves}
         base = found[perfect][0] if perfect in found else math.nan
@@ -98,17 +102,19 @@ def required_snr(table: pd.DataFrame, swept: list[str], target: float, perfect: 
 
 
 def _crossings(curve: pd.DataFrame, target: float) -> list[float]:
-    snr_db, ber, low, high = (curve[column].to_numpy() for column in ("snr_db", "value", "ci_low", "ci_high"))
+    snr_db, rate, low, high = (
+        curve[column].to_numpy() for column in ("snr_db", "value", "ci_low", "ci_high")
+    )
     # Upper limits rise again where errors grow scarce, so one that has met the target carries forward.
-    settled = np.flatnonzero(ber > target).max(initial=0)
+    settled = np.flatnonzero(rate > target).max(initial=0)
     high = np.concatenate([high[:settled], np.minimum.accumulate(high[settled:])])
-    return [_crossing(snr_db, values, target) for values in (ber, low, high)]
+    return [_crossing(snr_db, values, target) for values in (rate, low, high)]
 
 
-def _crossing(snr_db: Array, ber: Array, target: float) -> float:
-    """Log BER is taken as linear in dB."""
-    above = np.flatnonzero(ber > target)
-    if not above.size or above[-1] == len(ber) - 1 or ber[above[-1] + 1] <= 0:
+def _crossing(snr_db: Array, rate: Array, target: float) -> float:
+    """The logarithm of the rate is taken as linear in dB."""
+    above = np.flatnonzero(rate > target)
+    if not above.size or above[-1] == len(rate) - 1 or rate[above[-1] + 1] <= 0:
         return math.nan
     pair = [above[-1] + 1, above[-1]]
-    return float(np.interp(math.log(target), np.log(ber[pair]), snr_db[pair]))
+    return float(np.interp(math.log(target), np.log(rate[pair]), snr_db[pair]))

@@ -12,7 +12,13 @@ from rich.table import Table
 
 from chanest.studies.metrics import metric
 from chanest.studies.reporting.results import Results
-from chanest.studies.reporting.sheets import Sheet, headline_metrics, metric_sheets, trials_text
+from chanest.studies.reporting.sheets import (
+    Sheet,
+    headline_metrics,
+    metric_sheets,
+    required_snr_sheets,
+    trials_text,
+)
 from chanest.studies.storage.folder import REPORT
 
 MAX_SHEETS = 6  # for each metric
@@ -30,6 +36,9 @@ def print_results(results: Results, folder: Path) -> None:
         zeros = results.table[(results.table["metric"] == name) & (results.table["value"] == 0)]
         if metric(name).kind == "errors" and not zeros.empty:
             print(f"0: no errors seen, which only bounds the rate below {zeros['ci_high'].max():.2g} (95%).")
+    if results.report.target_bler:
+        for sheet in islice(required_snr_sheets(results, target_bler=results.report.target_bler), MAX_SHEETS):
+            _print_sheet(console, sheet)
     print()
     for text in results.notes:
         print(f"Note: {_printable(text)}")

@@ -27,6 +27,7 @@ _SLIPS = {
     r"=\s*[-+]?\d+,\d+(e[-+]?\d+)?\s*$": "Write decimals with a point (0.5), and lists in brackets ([0, 5]).",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
     r'"[^"]*\\': "In a path, use forward slashes or single quotes.",
+    r"(?i)^snr.db\s*=[^\"']*:": 'A range needs quotes, as in snr_db = "0:2:20".',
     r"=[\s\[]*-?[\d.]+:-?[\d.]+": "TOML has no ranges; list the values, as in [0, 5, 10].",
     r"=.*(?<![\w\"'])\.\d": "Write a digit before the decimal point (0.5).",
     r"=\s*\[.*(\d\s+-?\d|;)": "Separate the items of a list with commas.",
@@ -88,8 +89,8 @@ def _parse_value(text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError) as error:
-        if re.fullmatch(r"\[[^\[\]{}]*\]", text):
-            return [_parse_value(item.strip()) for item in text[1:-1].split(",") if item.strip()]
+        if items := re.fullmatch(r"\[([^\[\]{}]*)\];?", text):
+            return [_parse_value(item.strip()) for item in items[1].split(",") if item.strip()]
         if text[0] in "[{\"'":
             raise InputError(f"--set value {text} is not valid TOML: {error}.") from None
         return text

@@ -12,8 +12,9 @@ from chanest.errors import InputError
 from chanest.link import ReceiverSpec, Scenario
 from chanest.studies.loading import lineup
 from chanest.studies.loading.document import Flat, flatten, to_toml
+from chanest.studies.loading.ranges import expand_ranges
 from chanest.studies.loading.schema import DEFAULT_KIND, find_key, keys_of, scenario_for
-from chanest.studies.loading.settings import MAX_POINTS
+from chanest.studies.loading.settings import MAX_POINTS, MAX_SNRS
 
 KIND = "link.kind"
 
@@ -68,6 +69,8 @@ class Draft:
             return
         if key in _LISTS and not isinstance(value, list):
             value = [value]
+        if key == "snr_db":
+            value = expand_ranges(key, value, MAX_SNRS)
         if swept:
             self._sweep(key, [self._tidy(key, item, folder) for item in value])
         else:

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field
 
 from chanest.errors import unknown_name
 from chanest.link import Table
-from chanest.studies.metrics import BER_METRICS, METRICS
+from chanest.studies.metrics import BER_METRICS, BLER_METRICS, METRICS
 
 MAX_TRIALS = 10**9
 MAX_SNRS = 1000
@@ -60,7 +60,7 @@ class Stop(Table):
     @property
     def floors(self) -> dict[tuple[str, ...], float]:
         """Those that are set, by the metrics that each may apply to, in order of preference."""
-        floors = {BER_METRICS: self.ber_floor, ("bler",): self.bler_floor}
+        floors = {BER_METRICS: self.ber_floor, BLER_METRICS: self.bler_floor}
         return {names: floor for names, floor in floors.items() if floor}
 
 
@@ -69,6 +69,9 @@ class Report(Table):
 
     target_ber: float = Field(default=1e-2, gt=0, lt=0.5)
     """The report gives the SNR at which each receiver reaches this BER."""
+
+    target_bler: float | None = Field(default=None, gt=0, lt=1)
+    """The same for the BLER, such as 0.1."""
 
     against: str | None = None
     """A swept key for the x axis. By default the SNR, or with one SNR the longest sweep."""
@@ -87,7 +90,7 @@ class Plan(Table):
     """One line, shown by `chanest list` and in the report."""
 
     snr_db: list[Decibels] = Field(default=[0.0, 10.0, 20.0], min_length=1, max_length=MAX_SNRS)
-    """The SNRs in dB."""
+    """The SNRs in dB: a list, or ranges in quotes as MATLAB writes them, such as "0:2:20"."""
 
     trials: int = Field(default=100, ge=1, le=MAX_TRIALS)
     """Independent channel trajectories at each SNR and sweep point."""

@@ -102,10 +102,10 @@ def difference_sheets(results: ResultData, name: str) -> Iterator[Sheet]:
         )
 
 
-def required_snr_sheets(results: ResultData) -> Iterator[Sheet]:
-    """The SNR for the target BER, or on which side of the simulated SNRs it lies."""
-    for place, rows in groups(results.required_snr(), results.swept):
-        name = rows["metric"].iloc[0]
+def required_snr_sheets(results: ResultData, **targets: float) -> Iterator[Sheet]:
+    """The SNR for each target error rate, or on which side of the simulated SNRs it lies."""
+    for place, rows in groups(results.required_snr(**targets), ["metric", *results.swept]):
+        name, target = place.pop("metric"), rows["target"].iloc[0]
         curves = results.table[results.table["metric"] == name]
         for key, value in place.items():
             curves = curves[curves[key] == value]
@@ -114,13 +114,11 @@ def required_snr_sheets(results: ResultData) -> Iterator[Sheet]:
             low, high = (_decibels(row[limit], "?") for limit in ("ci_low", "ci_high"))
             needed = Entry(_decibels(row["snr_db"]), f"{low} to {high}")
             if math.isnan(row["snr_db"]):
-                needed = Entry(_bracket(curves[curves["receiver"] == row["receiver"]], row["target"]))
+                needed = Entry(_bracket(curves[curves["receiver"] == row["receiver"]], target))
             lines.append(
                 (row["receiver"], [needed, Entry(_decibels(row["gap_db"]))][: 1 + bool(results.perfect)])
             )
-        title = ", ".join(
-            filter(None, [f"{metric(name).label} of {results.report.target_ber:g}", place_text(place)])
-        )
+        title = ", ".join(filter(None, [f"{metric(name).label} of {target:g}", place_text(place)]))
         columns = [f"{results.snr_name} needed (dB)", f"Gap to {results.perfect} (dB)"]
         yield Sheet(title, columns[: 1 + bool(results.perfect)], lines)
 
@@ -162,7 +160,8 @@ def _difference(row: Any, higher_is_better: bool) -> Entry:
     side = 1 if row.ci_low > 0 else -1 if row.ci_high < 0 else 0
     verdict = "" if not side else "better" if (side > 0) == higher_is_better else "worse"
     limits = "no interval" if math.isinf(row.ci_high) else f"{row.ci_low:{form}} to {row.ci_high:{form}}"
-    return Entry(f"{row.difference:{form}}" if row.difference else "0", limits, verdict)
+    detail = f"{limits}\n{row.trials:,} trials"
+    return Entry(f"{row.difference:{form}}" if row.difference else "0", detail, verdict)
 
 
 def _decibels(value: float, missing: str = ABSENT) -> str:

@@ -63,6 +63,8 @@ def summarise(manifest: Manifest, store: Store) -> Results:
     names = {label: manifest.receivers[i]["name"] for label, i in manifest.points[0].receivers.items()}
     warnings = [*map(explain, manifest.outdated_by()), *_messages(manifest, store), *manifest.warnings]
     warnings += [*idle_rules(manifest.stop, set(table["metric"])), *_mixed_versions(manifest)]
+    if manifest.report.target_bler and not table.empty and "bler" not in set(table["metric"]):
+        warnings.append("report.target_bler did not apply, because this link reports no BLER.")
     if any(one.unfinished for one in series.values()):
         warnings.insert(0, "The run has not finished. The same command resumes it.")
     return Results(

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.text import Text
+from rayleigh_link import exact_bler
+from scipy import optimize
 
 from chanest import InputError
 from chanest.studies import overlay, run_study
@@ -153,12 +155,30 @@ def test_required_snr_interpolates_and_never_extrapolates(study):
         cliff=[0.1, 0, 0],
         early=[1e-3] * 3,
     )
-    needed = required_snr(table, [], 1e-2, "perfect").set_index("receiver")
+    needed = required_snr(table, [], {("ber",): 1e-2}, "perfect").set_index("receiver")
     limits = [15, 15 - 5 * np.log10(2), 15 + 5 * np.log10(2), 10]
     assert needed.loc["late", ["snr_db", "ci_low", "ci_high", "gap_db"]].tolist() == pytest.approx(limits)
     (sheet,) = required_snr_sheets(replace(run_study(study(trials=1)), table=table))
     texts = [entries[0].text for _, entries in sheet.rows]
     assert texts == ["5.0", "15.0", "not reached by 20", "between 0 and 10", "below 0"]
+
+
+def test_the_snr_for_a_target_bler_agrees_with_the_exact_curve(study):
+    keys = {"receivers": ["perfect"], "snr_db": "10:4:22", "link.symbols": 20, "report.target_bler": 0.2}
+    results = run_study(study(trials=600, **keys))
+    exact = optimize.brentq(lambda snr_db: exact_bler(snr_db, 20) - 0.2, 10, 22)
+    ber, bler = results.required_snr().itertuples()
+    assert [(row.metric, row.target) for row in (ber, bler)] == [("ber", 0.01), ("bler", 0.2)]
+    assert exact - 1.5 < bler.ci_low < exact < bler.ci_high < exact + 1.5
+    assert {"BER of 0.01", "BLER of 0.2"} <= Page(render_report(results, {}, {})).texts
+    assert list(results.required_snr(0.03)["metric"]) == ["ber"]
+    assert list(results.required_snr(target_bler=0.3)["target"]) == [0.3]
+
+
+def test_a_target_bler_on_a_link_without_blocks_is_reported():
+    linear = {"kind": "linear", "rows": 4, "coefficients": 8, "steps": 2}
+    with pytest.warns(UserWarning, match="target_bler did not apply"):
+        run_study({"receivers": ["omp"], "trials": 1, "link": linear, "report": {"target_bler": 0.1}})
 
 
 def test_differences_are_shown_against_the_best_real_receiver(study):
