@@ -17,7 +17,9 @@ MAX_POINTS = 10_000
 
 def _spelling(name: str) -> str:
     """A user's own link may report any metric, so only a near miss is refused."""
-    if name not in METRICS and get_close_matches(name.lower(), METRICS, cutoff=0.8):
+    if name.lower() in METRICS:
+        return name.lower()
+    if get_close_matches(name.lower(), METRICS, cutoff=0.8):
         raise unknown_name("metric", name, METRICS)
     return name
 

@@ -38,7 +38,8 @@ def _explain(problems: list[Any], keys: list[Key], flat: Flat) -> str:
     name = _key_at(problem["loc"], {key.name for key in keys} | set(flat))
     model = flat.get(f"{name.rpartition('.')[0]}.model")
     if kind in ("value_error", "assertion_error"):
-        return f"{message}." if not name or name in message else f"{name}: {message}."
+        sentence = message if message.endswith("?") else f"{message}."
+        return sentence if not name or name in message else f"{name}: {sentence}"
     if kind == "missing" and name not in flat:
         return f"{name} is missing" + (f"; model {model!r} needs it." if model else ".")
     if kind == "extra_forbidden":

@@ -58,6 +58,7 @@ def test_one_value_ends_a_sweep():
 
 def test_snrs_are_sorted_once_each_and_may_be_one_number(study):
     assert study(snr_db=[10, -0.0, 10.0, 0]).plan.snr_db == [0, 10]
+    assert study(stop={"metric": "BLER"}).plan.stop.metric == "bler"
     assert study(snr_db=5).plan.snr_db == [5]
     assert study(sweep={"snr_db": range(3)}).plan.snr_db == [0, 1, 2]
 
@@ -171,7 +172,7 @@ def test_a_bad_file_gets_its_cause(text, message):
         ({"snr_db": [0, True]}, "snr_db does not take true or false"),
         ({"snr_db": "0,10"}, "snr_db must be a number"),
         ({"seed": -1}, "seed must be greater"),
-        ({"stop.metric": "BLER_"}, "Did you mean 'bler'"),
+        ({"stop.metric": "BLER_"}, "Did you mean 'bler'\\?$"),
         ({"link.symbols": []}, "empty list"),
         ({"link.symbols": [5, -1]}, "link.symbols must be greater than or equal to 1, got -1"),
         ({"seed": range(200), "link.symbols": range(1, 200)}, "39,800 points; the limit is 10,000"),
