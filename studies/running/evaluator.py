@@ -10,6 +10,7 @@ from chanest.link import Link, Outcome
 from chanest.studies.running.messages import Heard, describe, one_line, take
 from chanest.studies.storage.block import Evaluation, Message
 
+MAX_COUNT = 1e154  # whose square, which the intervals need, is still finite
 MAX_REPEATED_SECONDS = 20
 SLOW_START = 1.5  # a first call's time over that of later ones
 
@@ -60,7 +61,8 @@ class Evaluator:
         made = [self._single(case, heard) for case in cases]
         # A warning that is given only once does not come again, and must not be lost.
         if unattributed and not any(kind == "warning" for one in made for kind, _ in one.messages):
-            made[0].messages.extend(Message("warning", text) for text in unattributed)
+            kept = [Message("warning", text) for text in unattributed]
+            made[0] = made[0]._replace(messages=made[0].messages + kept)
         return made
 
     def _single(self, case: Case, heard: Heard) -> Evaluation:
@@ -89,12 +91,11 @@ def _seconds(evaluation: Evaluation) -> float:
 
 
 def _evaluation(case: Case, outcome: Outcome, warned: list[str]) -> Evaluation:
-    """An outcome as plain numbers, or a failure if any is not finite."""
+    """What is kept of an outcome, or a failure if any of its numbers is not finite."""
     warned = [*warned, *map(one_line, outcome.warnings)]
-    metrics = {name: (float(top), float(bottom)) for name, (top, bottom) in outcome.metrics.items()}
     curves = {name: np.array(curve, float).reshape(2, -1) for name, curve in outcome.curves.items()}
-    for name, (top, bottom) in metrics.items():
-        if not math.isfinite(top * top + bottom * bottom):
+    for name, (numerator, denominator) in outcome.metrics.items():
+        if not math.hypot(numerator, denominator) < MAX_COUNT:
             return _failure(case, f"FloatingPointError: {name} is not finite", warned)
     for name, curve in curves.items():
         if not np.isfinite(curve).all():
@@ -103,7 +104,7 @@ def _evaluation(case: Case, outcome: Outcome, warned: list[str]) -> Evaluation:
     if case.keep_example:
         arrays = {name: np.array(array) for name, array in outcome.example.items()}
         example = {name: array for name, array in arrays.items() if array.dtype != object}
-    return Evaluation(metrics, curves, example, _messages(case, warned))
+    return Evaluation(dict(outcome.metrics), curves, example, _messages(case, warned))
 
 
 def _failure(case: Case, text: str, warned: list[str]) -> Evaluation:
@@ -111,4 +112,6 @@ def _failure(case: Case, text: str, warned: list[str]) -> Evaluation:
 
 
 def _messages(case: Case, warned: list[str]) -> list[Message]:
+    if not warned:
+        return case.messages
     return case.messages + [Message("warning", text) for text in dict.fromkeys(warned)]

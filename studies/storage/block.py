@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from chanest.arrays import Array
+from chanest.link import Ratio
 from chanest.studies.metrics import FAILURE_RATE
 
 
@@ -21,7 +22,7 @@ class Message(NamedTuple):
 class Evaluation(NamedTuple):
     """One trial's checked outcome. A receiver that failed has no metrics."""
 
-    metrics: dict[str, tuple[float, float]] | None
+    metrics: dict[str, Ratio] | None
     curves: dict[str, Array]
     example: dict[str, Array]
     messages: list[Message]
@@ -48,15 +49,15 @@ class Block:
     @classmethod
     def of(cls, trials: range, evaluations: Sequence[Evaluation]) -> Self:
         """From one evaluation for each trial."""
-        absent = [(0.0, 0.0, 0.0)] * len(trials)
-        columns: dict[str, list[tuple[float, float, float]]] = defaultdict(absent.copy)
+        columns: dict[str, list[float]] = defaultdict(lambda: [0.0] * (3 * len(trials)))
         for row, evaluation in enumerate(evaluations):
+            place = slice(3 * row, 3 * row + 3)
             for name, (numerator, denominator) in (evaluation.metrics or {}).items():
-                columns[name][row] = numerator, denominator, 1.0
-            columns[FAILURE_RATE][row] = float(evaluation.metrics is None), 1.0, 1.0
+                columns[name][place] = float(numerator), float(denominator), 1.0
+            columns[FAILURE_RATE][place] = evaluation.metrics is None, 1.0, 1.0
         return cls(
             trials,
-            {name: np.array(column) for name, column in columns.items()},
+            {name: np.array(column, float).reshape(-1, 3) for name, column in columns.items()},
             [evaluation.curves for evaluation in evaluations],
             [evaluation.messages for evaluation in evaluations],
             evaluations[0].example,

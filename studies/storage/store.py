@@ -6,10 +6,12 @@ import sqlite3
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import repeat
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from chanest.arrays import Array
 from chanest.errors import InputError
@@ -34,6 +36,14 @@ CREATE TABLE IF NOT EXISTS messages (
     setup INTEGER, receiver INTEGER, kind TEXT, pattern TEXT, text TEXT, count INTEGER,
     PRIMARY KEY (setup, receiver, kind, pattern));
 """
+
+_ADD_COUNT = (
+    "INSERT INTO counts (setup, snr_db, receiver, metric, trial, numerator, denominator) "
+    "VALUES (?, ?, ?, ?, ?, ?, ?)"
+)
+_COUNT = np.dtype(
+    [("metric", object), ("trial", int), ("receiver", int), ("numerator", float), ("denominator", float)]
+)
 
 LINK = -1  # the `receiver` of a message that came from drawing a trial
 CHUNK = 256  # trials read at once
@@ -76,14 +86,11 @@ class Store:
 
     def add(self, cell: Cell, block: Block) -> None:
         """Store a cell's next trials."""
-        setup, snr_db, receiver = cell
-        rows = [
-            (setup, snr_db, trial, receiver, name, numerator, denominator)
-            for name, u in block.samples.items()
-            for trial, (numerator, denominator, present) in zip(block.trials, u.tolist(), strict=True)
-            if present
-        ]
-        self._db.executemany("INSERT INTO counts VALUES (?, ?, ?, ?, ?, ?, ?)", sorted(rows))
+        for name, u in block.samples.items():
+            present = np.flatnonzero(u[:, 2])
+            trials, ratios = (present + block.trials.start).tolist(), u[present, :2].T.tolist()
+            rows = zip(*map(repeat, (*cell, name)), trials, *ratios, strict=False)
+            self._db.executemany(_ADD_COUNT, rows)
         if any(block.messages):
             self._add_messages(cell, block)
         self._db.execute("REPLACE INTO cells VALUES (?, ?, ?, ?)", (*cell, block.trials.stop))
@@ -107,21 +114,18 @@ class Store:
         The receivers must be in ascending order. Without `metrics`, all are read.
         """
         query = (
-            "metric, trial, receiver, numerator, denominator FROM counts "
+            "SELECT metric, trial, receiver, numerator, denominator FROM counts "
             f"WHERE setup = ? AND snr_db = ? AND trial >= ? AND trial < ? AND receiver IN {_marks(receivers)}"
         )
         query += f" AND metric IN {_marks(metrics)}" if metrics else ""
-        rows = self._select(query, setup, snr_db, trials.start, trials.stop, *receivers, *metrics)
-        if not rows:
-            return {}
-        names, trial, receiver, numerator, denominator = zip(*rows, strict=True)
-        layers = {name: layer for layer, name in enumerate(dict.fromkeys(names))}
-        u = np.zeros((len(layers), len(trials), len(receivers), 3))
-        places = [layers[name] for name in names], np.subtract(trial, trials.start)
-        u[*places, np.searchsorted(receivers, receiver)] = np.transpose(
-            [numerator, denominator, np.ones(len(rows))]
-        )
-        return dict(zip(layers, u, strict=True))
+        values = (setup, snr_db, trials.start, trials.stop, *receivers, *metrics)
+        with self._guard():
+            rows = np.fromiter(self._db.execute(query, values), _COUNT)
+        layers, names = pd.factorize(rows["metric"])
+        u = np.zeros((len(names), len(trials), len(receivers), 3))
+        places = layers, rows["trial"] - trials.start, np.searchsorted(receivers, rows["receiver"])
+        u[places] = np.transpose([rows["numerator"], rows["denominator"], np.ones(len(rows))])
+        return dict(zip(names, u, strict=True))
 
     def curves(self, cell: Cell) -> dict[str, tuple[int, Array]]:
         """By metric: the number of trials, and the summed numerators and denominators, [2, T]."""
