@@ -1,0 +1,31 @@
+"""Compiled code is cached, and runs where nothing can be written."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+from chanest.jit import kernel
+
+@kernel()
+def inverse(x):
+    return 1 / x
+
+print(inverse(0.0), sum(inverse.stats.cache_hits.values()))
+"""
+
+
+@pytest.mark.parametrize(("writable", "outputs"), [(True, ["inf 0", "inf 1"]), (False, ["inf 0"])])
+def test_a_kernel_runs_with_or_without_a_cache(writable, outputs, tmp_path):
+    script, blocked = tmp_path / "script.py", tmp_path / "__pycache__"
+    script.write_text(SCRIPT)
+    # A file in the place of a folder stops even a user who may write anywhere.
+    blocked.mkdir() if writable else blocked.touch()
+    folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
+    for expected in outputs:
+        done = subprocess.run(
+            [sys.executable, script], env=os.environ | folders, capture_output=True, text=True
+        )
+        assert done.stdout.strip() == expected, done.stderr
