@@ -20,6 +20,11 @@ from chanest.errors import InputError
 
 Tensor = Any
 
+_NUMPY_TYPES: dict[str, dict[str, type]] = {
+    "single": {"f": np.float32, "c": np.complex64},
+    "double": {"f": np.float64, "c": np.complex128},
+}
+
 
 class SionnaMissingError(InputError, ImportError):
     """Sionna, or the framework under it, is not installed."""
@@ -57,10 +62,7 @@ def to_numpy(tensor: Tensor) -> Array:
 def to_tensor(values: Any) -> Tensor:
     """A tensor in Sionna's configured precision. Integers and booleans keep their type."""
     config, array = phy().config, checks.unmasked("The array", values)
-    dtype = (
-        {"f": np.float32, "c": np.complex64} if config.precision == "single" else {"f": float, "c": complex}
-    )
-    array = np.array(array, dtype.get(array.dtype.kind), order="C")
+    array = np.array(array, _NUMPY_TYPES[config.precision].get(array.dtype.kind), order="C")
     return (
         _framework().as_tensor(array, device=config.device) if uses_torch() else _framework().constant(array)
     )
@@ -94,38 +96,36 @@ def compiled(block: Callable[..., Any], *, xla: bool = True, loops: bool = True)
 
 def call_numpy(
     block: Any,
-    function: Callable[..., tuple[Array, Array]],
+    function: Callable[..., Sequence[Array]],
     inputs: Sequence[Tensor],
-    shapes: tuple[Sequence[int | None], Sequence[int | None]],
-) -> tuple[Tensor, Tensor]:
-    """Run a NumPy function for a Sionna object, in eager or in graph mode.
+    shapes: Sequence[Sequence[int | None] | None],
+    kinds: str = "cf",
+) -> Any:
+    """Run a NumPy function for a Sionna object, in eager or in graph mode, and return a tuple of tensors.
 
     Args:
         block: Sets the precision and the device.
-        function: Returns one complex and one real array.
+        function: Returns one array for each of `kinds`.
         inputs: Its arguments.
-        shapes: Of its results, for a graph. None is an axis that is not known yet.
+        shapes: Of its results, for a graph. None is an axis, or a whole shape, that is not known yet.
+        kinds: "c" for a complex result, and "f" for a real one.
     """
     framework = _framework()
-    types = (np.complex64, np.float32) if block.precision == "single" else (np.complex128, np.float64)
+    types = [_NUMPY_TYPES[block.precision][kind] for kind in kinds]
 
     def on_arrays(*tensors: Tensor) -> list[Array]:
         results = function(*map(to_numpy, tensors))
         return [np.ascontiguousarray(result, dtype) for result, dtype in zip(results, types, strict=True)]
 
-    def on_torch() -> list[Tensor]:
-        return [framework.as_tensor(array, device=block.device) for array in on_arrays(*inputs)]
+    def on_torch() -> tuple[Tensor, ...]:
+        return tuple(framework.as_tensor(array, device=block.device) for array in on_arrays(*inputs))
 
     if uses_torch():
-        first, second = (
-            framework.compiler.disable(on_torch) if framework.compiler.is_compiling() else on_torch
-        )()
-    elif framework.executing_eagerly():
-        first, second = map(framework.constant, on_arrays(*inputs))
-    else:
-        results = framework.numpy_function(on_arrays, list(inputs), [block.cdtype, block.rdtype])
-        first, second = map(framework.ensure_shape, results, shapes)
-    return first, second
+        return (framework.compiler.disable(on_torch) if framework.compiler.is_compiling() else on_torch)()
+    if framework.executing_eagerly():
+        return tuple(map(framework.constant, on_arrays(*inputs)))
+    results = framework.numpy_function(on_arrays, list(inputs), list(map(framework.as_dtype, types)))
+    return tuple(map(framework.ensure_shape, results, shapes))
 
 
 def estimator_base() -> Any:

@@ -1,24 +1,18 @@
 """From bits to symbols, and from equalised symbols to error counts."""
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from chanest import backend
 from chanest.arrays import Array
 from chanest.link.base import Ratio
 from chanest.link.coding.codes import longest_code
+from chanest.link.coding.qam import Qam
 from chanest.link.coding.tables import Coding
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16-qam": 4, "64-qam": 6, "256-qam": 8}
-
-# Sionna's equalisers give a noise variance of 0 or less above about 70 dB, in single precision.
-MIN_NOISE, MAX_NOISE = 1e-9, 1e9
-# Sionna's Turbo decoder overflows on the log-likelihood ratios of a high SNR, and then guesses.
-MAX_LLR = 20.0
 
 
 class Frame(NamedTuple):
@@ -37,52 +31,47 @@ class Modem:
     """
 
     def __init__(self, coding: Coding, num_symbols: int) -> None:
-        self.bits_per_symbol = BITS_PER_SYMBOL[coding.modulation]
-        self._capacity = num_symbols * self.bits_per_symbol
+        self.qam = Qam(BITS_PER_SYMBOL[coding.modulation])
+        self._capacity = num_symbols * self.qam.bits_per_symbol
         self._codewords = max(math.ceil(self._capacity / coding.codeword_bits), 1)
-        self._code = longest_code(coding.code, coding.code_rate, self._capacity // self._codewords)
-        self._order = np.random.default_rng(0).permutation(self._code.n)
-        self._map, self._demap = _mapping(self.bits_per_symbol)
+        room = self._capacity // self._codewords
+        self.code = longest_code(coding.code, coding.code_rate, room, coding.decoder)
+        order = np.random.default_rng(0).permutation(self.code.n)
+        # Where each bit of each codeword lies among a stream's coded bits, [codewords, n].
+        self.positions = self.code.n * np.arange(self._codewords)[:, None] + np.argsort(order)
 
     @property
     def information_bits(self) -> int:
         """Per stream."""
-        return self._codewords * self._code.k
+        return self._codewords * self.code.k
 
     def transmit(self, rng: np.random.Generator, streams: int) -> Frame:
         """Random bits for each stream, encoded and mapped."""
-        bits = rng.integers(2, size=(streams, self._codewords, self._code.k)).astype(np.float32)
-        coded = rng.integers(2, size=(streams, self._capacity)).astype(np.float32)
-        codewords = self._code.encode(bits.reshape(-1, self._code.k))[:, self._order].reshape(streams, -1)
-        coded[:, : codewords.shape[1]] = codewords
-        return Frame(bits > 0, coded > 0, self._map(coded))
+        bits = rng.integers(2, size=(streams, self._codewords, self.code.k)) > 0
+        coded = rng.integers(2, size=(streams, self._capacity)) > 0
+        coded[:, self.positions] = self.code.encode(bits)
+        return Frame(bits, coded, self.qam.map(coded))
 
     def score(self, frame: Frame, x_hat: Array, no_eff: Array) -> dict[str, Ratio]:
-        """Demap and decode unbiased symbol estimates [streams, S] with their noise variances.
+        """Demap and decode unbiased symbol estimates [streams, S] with their noise variances."""
+        return self.score_many([frame], x_hat[None], no_eff[None])[0]
 
-        A symbol with no finite estimate, as a zero channel estimate gives, is an erasure.
-        """
-        usable = np.isfinite(x_hat) & np.isfinite(no_eff) & (no_eff < MAX_NOISE)
-        noise = np.where(usable, np.maximum(no_eff, MIN_NOISE), MAX_NOISE)
-        llr = self._demap(np.where(usable, x_hat, 0j), noise)
-        received = llr[:, : self._codewords * self._code.n].reshape(-1, self._code.n)
-        decoded = self._code.decode(np.clip(received[:, np.argsort(self._order)], -MAX_LLR, MAX_LLR))
-        return {"ber_uncoded": error_rate((llr > 0) != frame.coded), **block_errors(decoded, frame.bits)}
+    def score_many(self, frames: Sequence[Frame], x_hat: Array, no_eff: Array) -> list[dict[str, Ratio]]:
+        """The same for estimates [frames, streams, S]."""
+        llr = self.qam.demap(x_hat, no_eff)
+        decoded = self.code.decode(llr.take(self.positions, axis=-1)).bits
+        return [
+            {"ber_uncoded": error_rate(coded != frame.coded), **block_errors(bits, frame.bits)}
+            for frame, coded, bits in zip(frames, llr > 0, decoded, strict=True)
+        ]
 
 
 def error_rate(wrong: Array) -> Ratio:
     """The share of True."""
-    return Ratio(int(wrong.sum()), wrong.size)
+    return Ratio(int(np.count_nonzero(wrong)), wrong.size)
 
 
 def block_errors(decoded: Array, bits: Array) -> dict[str, Ratio]:
-    """`ber` and `bler`, for codewords along the last axis of `bits`."""
-    wrong = (decoded > 0).reshape(bits.shape) != bits
+    """`ber` and `bler`, for codewords along the last axis."""
+    wrong = decoded != bits
     return {"ber": error_rate(wrong), "bler": error_rate(wrong.any(axis=-1))}
-
-
-@lru_cache(maxsize=4)
-def _mapping(bits_per_symbol: int) -> tuple[Callable[..., Array], Callable[..., Array]]:
-    mapping = backend.phy().mapping
-    mapper, demapper = mapping.Mapper("qam", bits_per_symbol), mapping.Demapper("app", "qam", bits_per_symbol)
-    return backend.compiled(mapper, xla=False, loops=False), backend.compiled(demapper, loops=False)

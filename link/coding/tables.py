@@ -10,8 +10,18 @@ from chanest.table import Table
 # The information bits that the two base graphs of 5G LDPC hold.
 MAX_BLOCK_BITS, MAX_LOW_RATE_BITS = 8448, 3824
 
+Decoder = Literal["fast", "layered", "sionna"]
 
-class Coding(Table):
+
+class Decoding(Table):
+    """The key that every link with a code has."""
+
+    decoder: Decoder = "fast"
+    """fast runs the algorithm of Sionna's decoder, and stops early. layered, for LDPC alone, is faster
+    still and corrects more errors. sionna is Sionna's own decoder."""
+
+
+class Coding(Decoding):
     """The keys of a [link] table that choose modulation and coding."""
 
     modulation: Literal["qpsk", "16-qam", "64-qam", "256-qam"] = "qpsk"
@@ -26,6 +36,8 @@ class Coding(Table):
 
     @model_validator(mode="after")
     def _the_code_exists(self) -> Self:
+        if self.code == "turbo" and self.decoder == "layered":
+            raise InputError('link.decoder = "layered" needs link.code = "ldpc", not "turbo".')
         limit = MAX_BLOCK_BITS
         if self.code == "ldpc":
             limit = int((MAX_BLOCK_BITS if self.code_rate >= 1 / 3 else MAX_LOW_RATE_BITS) / self.code_rate)

@@ -1,6 +1,6 @@
-"""The OFDM link: Sionna's blocks from bits to bits."""
+"""The OFDM link: from bits to bits on a Sionna resource grid."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,8 +8,7 @@ from chanest import backend
 from chanest.arrays import Array
 from chanest.link.base import Ratio
 from chanest.link.coding.modem import Frame, Modem
-from chanest.link.ofdm.estimators import ChannelEstimate
-from chanest.link.ofdm.grid_link import GridLink, sionna_slots
+from chanest.link.ofdm.grid_link import GridLink
 from chanest.link.ofdm.pilots import PilotSettings
 from chanest.link.ofdm.tables import Channel, OfdmSettings
 
@@ -27,8 +26,7 @@ class OfdmLink(GridLink):
             num_taps=link.cyclic_prefix or None,
             subcarrier_spacing=link.subcarrier_spacing,
         )
-        phy = backend.phy()
-        grid = phy.ofdm.ResourceGrid(
+        grid = backend.phy().ofdm.ResourceGrid(
             link.symbols,
             link.fft_size,
             link.subcarrier_spacing,
@@ -40,10 +38,7 @@ class OfdmLink(GridLink):
         )
         super().__init__(link, channel, grid, in_time=link.domain == "time")
         self._coded, self._scored = link.code != "none", link.slots - link.warmup
-        self._modem = Modem(link, self._scored * int(grid.num_data_symbols))
-        self._map = phy.ofdm.ResourceGridMapper(grid)
-        streams = phy.mimo.StreamManagement(np.ones((1, link.users), int), 1)
-        self._equalise = backend.compiled(phy.ofdm.LMMSEEqualizer(grid, streams), xla=False, loops=False)
+        self._modem = Modem(link, self._scored * len(self.data_elements))
 
     @property
     def bits_per_slot(self) -> float:
@@ -53,18 +48,14 @@ class OfdmLink(GridLink):
     def is_coded(self) -> bool:
         return self._coded
 
-    def least_squares(self, interpolation: str) -> Any:
-        return backend.phy().ofdm.LSChannelEstimator(self.grid, interpolation_type=interpolation)
-
-    def transmit(self, rng: np.random.Generator) -> tuple[Frame, Array]:
+    def modulate(self, rng: np.random.Generator) -> tuple[Frame, Array]:
         frame = self._modem.transmit(rng, self.settings.users)
-        scored = frame.symbols.reshape(self.settings.users, self._scored, 1, -1).swapaxes(0, 1)
+        scored = frame.symbols.reshape(self.settings.users, self._scored, -1).swapaxes(0, 1)
+        if not self.settings.warmup:
+            return frame, scored
         warmup = rng.choice(scored.ravel(), (self.settings.warmup, *scored.shape[1:]))
-        return frame, backend.to_numpy(self._map(backend.to_tensor(np.concatenate([warmup, scored]))))[
-            :, :, 0
-        ]
+        return frame, np.concatenate([warmup, scored])
 
-    def detect(self, sent: Frame, y: Array, estimate: ChannelEstimate, no: float) -> dict[str, Ratio]:
-        slots = [self._equalise(*slot) for slot in sionna_slots(y, estimate, no)]
-        x_hat, no_eff = (np.concatenate(parts, axis=-1)[0, :, 0] for parts in zip(*slots, strict=True))
-        return self._modem.score(sent, x_hat, no_eff)
+    def detect(self, sent: Sequence[Frame], x_hat: Array, no_eff: Array) -> list[dict[str, Ratio]]:
+        streams = (*x_hat.shape[:2], -1)
+        return self._modem.score_many(sent, x_hat.reshape(streams), no_eff.reshape(streams))

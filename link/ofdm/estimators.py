@@ -11,9 +11,11 @@ from chanest import backend
 from chanest.arrays import Array
 from chanest.errors import InputError, unknown_name
 from chanest.link.base import ReceiverSpec
+from chanest.link.ofdm.least_squares import LeastSquares
 from chanest.link.ofdm.propagation import Reception
 from chanest.link.ofdm.references import Genie, Lmmse
 from chanest.plugins import check_options, import_object
+from chanest.receivers.ofdm.grid_estimator import GridEstimator
 from chanest.receivers.ofdm.layout import GridLayout, Paths
 from chanest.receivers.ofdm.registry import REFERENCES, registered_estimators
 from chanest.trackers.base import Tracker
@@ -41,7 +43,7 @@ class Lineup(NamedTuple):
         layout: The same as arrays.
         warmup: Slots that are not scored.
         offered: The references that this link has.
-        least_squares: Makes Sionna's estimator from an interpolation type.
+        cover: The span of the pilots' cover code, over which least squares averages.
         defaults: Options for the SBL block that a receiver may override.
         array_shape: Of the receive array, if the channel has angles.
     """
@@ -50,7 +52,7 @@ class Lineup(NamedTuple):
     layout: GridLayout
     warmup: int
     offered: list[str]
-    least_squares: Callable[[str], Any]
+    cover: tuple[int, int]
     defaults: dict[str, Any]
     array_shape: tuple[int, int] | None
 
@@ -62,13 +64,13 @@ class Lineup(NamedTuple):
         if found is None and spec.name not in tracker_names():
             raise unknown_name("receiver", spec.name, [*self.offered, *tracker_names(), *own])
         if found is None or (isinstance(found, type) and issubclass(found, Tracker)):
+            beams = {"array_shape": self.array_shape} if spec.name == "doppler-sbl" else {}
+            options = {"tracker": found or spec.name, **self.defaults, **beams, **spec.options}
+            if options.keys().isdisjoint({"precision", "device"}):
+                return partial(self._run_block, GridEstimator(self.layout, **options))
             from chanest.receivers.ofdm.block import SBLChannelEstimator
 
-            beams = {"array_shape": self.array_shape} if spec.name == "doppler-sbl" else {}
-            block = SBLChannelEstimator(
-                self.grid, **{"tracker": found or spec.name, **self.defaults, **beams, **spec.options}
-            )
-            return partial(self._run_block, block)
+            return partial(self._run_block, SBLChannelEstimator(self.grid, **options))
         check_options(spec.label, found, spec.options)
         factory: Callable[..., Any] = found
         return partial(self._run_block, factory(self.grid, **spec.options))
@@ -79,15 +81,26 @@ class Lineup(NamedTuple):
                 f"The receiver {spec.name} is not offered here; use one of {', '.join(self.offered)}."
             )
         if spec.name in ("genie", "lmmse"):
-            fixed = (self.layout,) if spec.name == "genie" else (self.layout, self.least_squares("nn"))
-            reference = partial(Genie if spec.name == "genie" else Lmmse, *fixed)
+            reference: Callable[..., Genie | Lmmse] = partial(Genie, self.layout)
+            if spec.name == "lmmse":
+                reference = partial(
+                    Lmmse, self.layout, LeastSquares(self.layout, linear=False, cover=self.cover)
+                )
             check_options(spec.name, reference, spec.options)
             return partial(self._run_reference, reference(**spec.options))
         if spec.options:
             raise InputError(f"The receiver {spec.name} takes no options, got {', '.join(spec.options)}.")
         if spec.name == "perfect":
             return self._perfect
-        return partial(self._run_block, self.least_squares("lin" if spec.name == "ls-linear" else "nn"))
+        estimator = LeastSquares(self.layout, linear=spec.name == "ls-linear", cover=self.cover)
+        return partial(self._run_least_squares, estimator)
+
+    def _run_least_squares(
+        self, estimator: LeastSquares, trial: Reception, y: Array, no: float
+    ) -> ChannelEstimate:
+        start = time.perf_counter()
+        h_hat, err_var = estimator(y[self.warmup :], no)
+        return ChannelEstimate(h_hat, err_var, time.perf_counter() - start)
 
     def _perfect(self, trial: Reception, y: Array, no: float) -> ChannelEstimate:
         response = trial.response[self.warmup :]
@@ -109,9 +122,7 @@ class Lineup(NamedTuple):
             block.reset()
         shape, slots, start = (1, 1, y.shape[1], *self.layout.pilots.shape), [], time.perf_counter()
         for slot in range(0 if stateful else self.warmup, len(y)):
-            h_hat, err_var = map(
-                backend.to_numpy, block(backend.to_tensor(y[slot][None, None]), backend.to_tensor(no))
-            )
+            h_hat, err_var = _on_arrays(block, y[slot][None, None], no)
             if h_hat.shape != shape:
                 raise InputError(
                     f"{type(block).__name__} returned h_hat of shape {list(h_hat.shape)}, not {list(shape)}."
@@ -123,3 +134,11 @@ class Lineup(NamedTuple):
         seconds, paths = time.perf_counter() - start, getattr(block, "paths", None)
         h_hat, err_var = map(np.array, zip(*slots, strict=True))
         return ChannelEstimate(h_hat, err_var, seconds, paths if isinstance(paths, Paths) else None)
+
+
+def _on_arrays(block: Any, y: Array, no: float) -> tuple[Array, Array]:
+    """chanest's own estimator needs no tensors. It gets the single precision that its Sionna block would."""
+    if isinstance(block, GridEstimator):
+        return block(y, np.array(no, np.float32))
+    h_hat, err_var = block(backend.to_tensor(y), backend.to_tensor(no))
+    return backend.to_numpy(h_hat), backend.to_numpy(err_var)

@@ -1,25 +1,28 @@
 """What the OFDM and PUSCH links share: channel, noise, estimation and its scores."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from chanest import metrics
+from chanest import backend, metrics
 from chanest.arrays import Array, abs2, gaussian
 from chanest.channels.antennas import dictionary_shape
 from chanest.channels.replay import Replay
 from chanest.dictionaries import raised_cosine
-from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec
+from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec, collected_warnings
+from chanest.link.ofdm.equaliser import equalise
 from chanest.link.ofdm.estimators import ChannelEstimate, Lineup, Receiver
-from chanest.link.ofdm.propagation import Propagation, Reception
+from chanest.link.ofdm.propagation import Propagation, Reception, with_guards
 from chanest.link.ofdm.tables import Channel, Uplink
 from chanest.receivers.ofdm.layout import GridLayout, Paths
 from chanest.receivers.ofdm.registry import REFERENCES
 
 # A tap belongs to the support if it holds this share of the impulse response's energy in the slot.
 SUPPORT_SHARE = 1e-3
+# Cases are demapped and decoded together up to this many data symbols, which stay in the processor's cache.
+BATCH_SYMBOLS = 2**14
 
 
 class Trial(NamedTuple):
@@ -30,11 +33,34 @@ class Trial(NamedTuple):
     noise: Array
 
 
-class GridLink(Link[Trial]):
-    """A subclass supplies the transmitter, and the receiver after the channel estimator."""
+class Equalised(NamedTuple):
+    """A case before decoding: its scores so far, and its symbol estimates [users, slots, data elements]."""
 
-    def __init__(self, link: Uplink, channel: Channel, grid: Any, *, in_time: bool = False) -> None:
+    sent: Any
+    outcome: Outcome
+    x_hat: Array
+    no_eff: Array
+
+
+class GridLink(Link[Trial]):
+    """A subclass supplies the steps from bits to data symbols, and back.
+
+    `cover` is the pilot symbols and the pilots in a symbol that the pilots' orthogonal cover code spans.
+    """
+
+    def __init__(
+        self,
+        link: Uplink,
+        channel: Channel,
+        grid: Any,
+        *,
+        in_time: bool = False,
+        cover: tuple[int, int] = (1, 1),
+    ) -> None:
         self.settings, self.grid, self.layout = link, grid, GridLayout.of(grid)
+        # Among a slot's symbols times used subcarriers. All users leave the same elements to the pilots.
+        self.data_elements = np.flatnonzero(backend.to_numpy(grid.pilot_pattern.mask)[0, 0] == 0)
+        self._energy = float(abs2(self.layout.pilots).sum()) + link.users * len(self.data_elements)
         self._propagation = Propagation(channel, link, self.layout, in_time=in_time)
         source = self._propagation.source
         has_statistics = not isinstance(source, Replay) and source.spectrum is not None
@@ -42,21 +68,15 @@ class GridLink(Link[Trial]):
         has_angles = not isinstance(source, Replay) and source.has_angles and link.antennas > 1
         array_shape = dictionary_shape(link.array) if has_angles else None
         defaults = {"stateful": link.slots > 1}
-        self._lineup = Lineup(
-            grid, self.layout, link.warmup, offered, self.least_squares, defaults, array_shape
-        )
+        self._lineup = Lineup(grid, self.layout, link.warmup, offered, cover, defaults, array_shape)
 
     @abstractmethod
-    def least_squares(self, interpolation: str) -> Any:
-        """Sionna's least-squares estimator for this grid."""
+    def modulate(self, rng: np.random.Generator) -> tuple[Any, Array]:
+        """What `detect` needs to count errors, and the data symbols [slots, users, data elements]."""
 
     @abstractmethod
-    def transmit(self, rng: np.random.Generator) -> tuple[Any, Array]:
-        """What `detect` needs to count errors, and the grids [slots, users, symbols, fft_size]."""
-
-    @abstractmethod
-    def detect(self, sent: Any, y: Array, estimate: ChannelEstimate, no: float) -> dict[str, Ratio]:
-        """Equalise and decode the scored slots. The metrics include `ber` and `bler`."""
+    def detect(self, sent: Sequence[Any], x_hat: Array, no_eff: Array) -> list[dict[str, Ratio]]:
+        """Each case's metrics, with `ber` and `bler`, from [cases, users, scored slots, data elements]."""
 
     @property
     @abstractmethod
@@ -70,6 +90,13 @@ class GridLink(Link[Trial]):
         source = self._propagation.source
         return [source.note] if isinstance(source, Replay) else list(source.notes)
 
+    def transmit(self, rng: np.random.Generator) -> tuple[Any, Array]:
+        """What `detect` needs to count errors, and the grids [slots, users, symbols, fft_size]."""
+        sent, symbols = self.modulate(rng)
+        x = np.tile(self.layout.stream_pilots.astype(np.complex64), (len(symbols), 1, 1, 1))
+        x.reshape(*symbols.shape[:2], -1)[..., self.data_elements] = symbols
+        return sent, with_guards(self.layout, x)
+
     def draw(self, rng: np.random.Generator) -> Trial:
         # Separate streams, so that a sweep over pilots or coding meets the same channels.
         for_bits, for_channel, for_noise = rng.spawn(3)
@@ -79,36 +106,68 @@ class GridLink(Link[Trial]):
 
     def noise_variance(self, snr_db: float) -> float:
         """For channels of unit power, where the received power is what all users send."""
-        layout, users = self.layout, self.settings.users
+        layout, users, energy = self.layout, self.settings.users, self._energy
         elements = layout.pilots[0, 0].size
-        energy = abs2(layout.pilots).sum() + users * int(self.grid.num_data_symbols)
         if self.settings.snr == "element":
             return float(energy / elements / 10 ** (snr_db / 10))
         with_prefix = energy * (1 + layout.cyclic_prefix / layout.fft_size)
         return float(with_prefix / (users * self.bits_per_slot) / 10 ** (snr_db / 10))
 
     def evaluate(self, trial: Trial, snr_db: float, receiver: Receiver) -> Outcome:
-        no, warmup = self.noise_variance(snr_db), self.settings.warmup
-        y = trial.reception.y + np.float32(np.sqrt(no)) * trial.noise
-        estimate, truth = receiver(trial.reception, y, no), trial.reception.response[warmup:]
-        outcome = Outcome(self.detect(trial.sent, y[warmup:], estimate, no))
-        failed, blocks = outcome.metrics["bler"]
-        if self.is_coded:
-            delivered = self.settings.users * self.bits_per_slot * (1 - failed / blocks)
-            outcome.metrics["goodput"] = Ratio(delivered, self.layout.pilots[0, 0].size)
-        if estimate.seconds:
-            error = Ratio.of_error(estimate.h_hat, truth)
-            reported = Ratio(float(estimate.err_var.sum(dtype=float)), error.denominator)
-            outcome.metrics |= {"rmse": error, "err_var": reported, "seconds": Ratio(estimate.seconds)}
-            if len(truth) > 1:
-                outcome.curves["rmse"] = np.transpose(list(map(Ratio.of_error, estimate.h_hat, truth)))
-        if estimate.paths is not None:
-            self._score_paths(outcome, estimate.paths, trial.reception.paths)
-        return outcome
+        return self._decode([self._equalise(trial, snr_db, receiver)])[0]
+
+    def evaluate_many(self, cases: Sequence[tuple[Trial, float]], receiver: Receiver) -> list[Outcome]:
+        """An estimator sees one case at a time, so that its rounding cannot depend on the batch."""
+        link, outcomes = self.settings, []
+        symbols = link.users * (link.slots - link.warmup) * len(self.data_elements)
+        # Sionna's decoders are compiled anew for each size of batch.
+        together = 1 if link.decoder == "sionna" else max(BATCH_SYMBOLS // symbols, 1)
+        for start in range(0, len(cases), together):
+            batch = []
+            for trial, snr_db in cases[start : start + together]:
+                with collected_warnings() as texts:
+                    batch.append(self._equalise(trial, snr_db, receiver))
+                batch[-1].outcome.warnings.extend(texts)
+            outcomes += self._decode(batch)
+        return outcomes
 
     @property
     def is_coded(self) -> bool:
         return True
+
+    def _equalise(self, trial: Trial, snr_db: float, receiver: Receiver) -> Equalised:
+        no = self.noise_variance(snr_db)
+        y = trial.reception.y + np.float32(np.sqrt(no)) * trial.noise
+        estimate = receiver(trial.reception, y, no)
+        scored = y[self.settings.warmup :].take(self.layout.used, axis=-1)
+        x_hat, no_eff = equalise(scored, estimate.h_hat, estimate.err_var, no, self.data_elements)
+        return Equalised(trial.sent, self._score_estimate(estimate, trial.reception), x_hat, no_eff)
+
+    def _decode(self, batch: list[Equalised]) -> list[Outcome]:
+        sent, outcomes, x_hat, no_eff = zip(*batch, strict=True)
+        for outcome, counts in zip(
+            outcomes, self.detect(sent, np.array(x_hat), np.array(no_eff)), strict=True
+        ):
+            if self.is_coded:
+                failed, blocks = counts["bler"]
+                delivered = self.settings.users * self.bits_per_slot * (1 - failed / blocks)
+                counts["goodput"] = Ratio(delivered, self.layout.pilots[0, 0].size)
+            outcome.metrics = counts | outcome.metrics
+        return list(outcomes)
+
+    def _score_estimate(self, estimate: ChannelEstimate, reception: Reception) -> Outcome:
+        outcome = Outcome({})
+        if estimate.seconds:
+            truth = reception.response[self.settings.warmup :]
+            by_slot = np.transpose(list(map(Ratio.of_error, estimate.h_hat, truth)))
+            error = Ratio(*by_slot.sum(axis=1).tolist())
+            reported = Ratio(float(estimate.err_var.sum(dtype=float)), error.denominator)
+            outcome.metrics |= {"rmse": error, "err_var": reported, "seconds": Ratio(estimate.seconds)}
+            if len(truth) > 1:
+                outcome.curves["rmse"] = by_slot
+        if estimate.paths is not None:
+            self._score_paths(outcome, estimate.paths, reception.paths)
+        return outcome
 
     def _score_paths(self, outcome: Outcome, estimated: Paths, true: Paths | None) -> None:
         source = self._propagation.source
@@ -122,14 +181,6 @@ class GridLink(Link[Trial]):
         guess, actual = (_support(paths, taps, source.pulse.rolloff or 1.0) for paths in (estimated, true))
         outcome.metrics["srr"] = Ratio(metrics.srr(guess, actual))
         outcome.metrics["support_f1"] = Ratio(metrics.support_f1(guess, actual))
-
-
-def sionna_slots(
-    y: Array, estimate: ChannelEstimate, no: float
-) -> Iterator[tuple[Array, Array, Array, float]]:
-    """`y`, `h_hat`, `err_var` and `no` with Sionna's axes. One slot at a time bounds the memory."""
-    for grid, h_hat, err_var in zip(y, estimate.h_hat, estimate.err_var, strict=True):
-        yield grid[None, None], h_hat[None, None, :, :, None], err_var[None, None, :, :, None], no
 
 
 def _support(paths: Paths, taps: Array, rolloff: float) -> Array:

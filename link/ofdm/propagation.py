@@ -44,7 +44,6 @@ class Propagation:
     def __init__(self, channel: Channel, link: Uplink, layout: GridLayout, *, in_time: bool = False) -> None:
         self._link, self._layout, self._in_time = link, layout, in_time
         self._symbols = link.slots * layout.num_symbols
-        self._apply = backend.phy().channel.ApplyOFDMChannel()
         self.source: Source | Replay
         if isinstance(channel, RecordedChannel):
             if in_time:
@@ -105,13 +104,11 @@ class Propagation:
     def _in_slots(self, response: Array) -> Array:
         """From [antennas, users, all symbols, K]."""
         by_slot = response.reshape(*response.shape[:2], self._link.slots, self._layout.num_symbols, -1)
-        return np.moveaxis(by_slot, 2, 0).astype(np.complex64)
+        return np.moveaxis(by_slot, 2, 0).astype(np.complex64, order="C")
 
     def _multiply(self, response: Array, x: Array) -> Array:
-        full = np.zeros((*response.shape[:-1], self._layout.fft_size), response.dtype)
-        full[..., self._layout.used] = response
-        y = self._apply(backend.to_tensor(x[:, :, None]), backend.to_tensor(full[:, None, :, :, None]))
-        return backend.to_numpy(y)[:, 0]
+        sent = x.take(self._layout.used, axis=-1)
+        return with_guards(self._layout, (response * sent[:, None]).sum(axis=2))
 
     def _inside_window(self, taps: Array) -> Array:
         """The share of each tap's echo that the FFT window takes from the right symbol."""
@@ -148,6 +145,13 @@ class Propagation:
             0, 0, :, : self._symbols
         ]
         return grid.reshape(len(grid), self._link.slots, -1, size).swapaxes(0, 1)
+
+
+def with_guards(layout: GridLayout, used: Array) -> Array:
+    """From the used subcarriers [..., K] to [..., fft_size]."""
+    full = np.zeros((*used.shape[:-1], layout.fft_size), used.dtype)
+    full[..., layout.used] = used
+    return full
 
 
 def _filter(pulse: Pulse, delays: Array) -> tuple[Array, Array]:

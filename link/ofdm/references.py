@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from chanest import backend, checks
+from chanest import checks
 from chanest.arrays import Array, abs2
 from chanest.errors import InputError
 from chanest.receivers.ofdm.genie import TrueStatistics, wiener
@@ -42,13 +41,13 @@ class Lmmse:
     """Sionna's LMMSE estimator, for each user with that user's own covariances.
 
     Args:
-        least_squares: Sionna's estimator for the link's pilots. It separates the ports of a CDM group.
+        least_squares: From y and `no` to `h_hat` and `err_var`. It separates the ports of a CDM group.
         memory: The slots whose pilots it uses, the present one included.
         order: Of the steps across frequency, time and, if it has an "s", the antennas.
     """
 
     layout: GridLayout
-    least_squares: Callable[..., Any]
+    least_squares: Callable[[Array, float], tuple[Array, Array]]
     memory: int = field(default=1, kw_only=True)
     order: str = field(default="f-t", kw_only=True)
 
@@ -63,9 +62,8 @@ class Lmmse:
     def __call__(self, truth: TrueStatistics, y: Array, no: float) -> tuple[Array, Array]:
         """The last slot of y [slots, antennas, symbols, fft_size], as [antennas, users, symbols, K]."""
         recent, symbols = y[-self.memory :], self.layout.num_symbols
-        raw = self.least_squares(backend.to_tensor(recent[:, None]), backend.to_tensor(no))[0]
         # [users, antennas, the symbols of all slots, K]
-        measured = np.concatenate(backend.to_numpy(raw)[:, 0, :, :, 0], axis=2).swapaxes(0, 1)
+        measured = np.concatenate(self.least_squares(recent, no)[0], axis=2).swapaxes(0, 1)
         results = []
         for user, own in enumerate(measured):
             energy = np.tile(abs2(self.layout.stream_pilots[user]), (len(recent), 1))

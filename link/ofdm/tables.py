@@ -14,8 +14,7 @@ from chanest.channels.models.sparse import AwgnChannel, RayleighChannel, SparseC
 from chanest.channels.models.tdl import TdlChannel
 from chanest.channels.models.urban import UrbanChannel
 from chanest.errors import InputError
-from chanest.link.coding.tables import Coding
-from chanest.table import Table
+from chanest.link.coding.tables import Coding, Decoding
 
 # Of one trial's channel, over slots, antennas, users, symbols and subcarriers.
 MAX_SAMPLES = 2**26
@@ -33,7 +32,7 @@ Channel = Annotated[
 ]
 
 
-class Uplink(Table):
+class Uplink(Decoding):
     """The keys that both links have."""
 
     users: int = Field(default=1, ge=1, le=64)

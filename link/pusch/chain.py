@@ -1,72 +1,61 @@
-"""The 5G NR uplink: Sionna's PUSCH transmitter and receiver around a channel estimator."""
+"""The 5G NR uplink, with Sionna's PUSCH configuration and DMRS."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from chanest import backend
 from chanest.arrays import Array
-from chanest.backend import Tensor
 from chanest.link.base import Ratio
 from chanest.link.coding.modem import block_errors
-from chanest.link.ofdm.estimators import ChannelEstimate
-from chanest.link.ofdm.grid_link import GridLink, sionna_slots
+from chanest.link.coding.qam import Qam
+from chanest.link.coding.transport import TransportCodec
+from chanest.link.ofdm.grid_link import GridLink
 from chanest.link.ofdm.tables import Channel
 from chanest.link.pusch.tables import Dmrs, PuschSettings
 
 
 class PuschLink(GridLink):
-    """Each user sends one transport block in a slot, which is what `bler` counts."""
+    """Each user sends one transport block in a slot, which is what `bler` counts.
+
+    The steps are those of Sionna's `PUSCHTransmitter` and `PUSCHReceiver`, whose demapper is max-log.
+    """
 
     def __init__(self, link: PuschSettings, channel: Channel, dmrs: Dmrs) -> None:
-        nr = backend.phy().nr
         configs = [_config(link, dmrs, user) for user in range(link.users)]
-        self._dmrs, self._block_bits = dmrs, int(configs[0].tb_size)
-        transmitter = nr.PUSCHTransmitter(configs, return_bits=False)
-        super().__init__(link, channel, transmitter.resource_grid)
-        self._send = backend.compiled(transmitter, xla=False)
-        self._receive = backend.compiled(_receiver(configs, self.grid), xla=False)
+        shared = backend.phy().nr.check_pusch_configs(configs)
+        grid = backend.phy().ofdm.ResourceGrid(
+            shared["num_ofdm_symbols"],
+            shared["num_subcarriers"],
+            shared["subcarrier_spacing"],
+            num_tx=link.users,
+            cyclic_prefix_length=shared["cyclic_prefix_length"],
+            pilot_pattern=backend.phy().nr.PUSCHPilotPattern(configs),
+        )
+        super().__init__(link, channel, grid, cover=(dmrs.length, 2))
+        self.qam = Qam(int(shared["num_bits_per_symbol"]))
+        self.codec = TransportCodec(
+            int(shared["num_coded_bits"]),
+            float(shared["target_coderate"]),
+            self.qam.bits_per_symbol,
+            size=int(shared["tb_size"]),
+            n_rnti=shared["n_rnti"],
+            n_id=shared["n_id"],
+            decoder=link.decoder,
+        )
 
     @property
     def bits_per_slot(self) -> float:
-        return self._block_bits
+        return self.codec.k
 
-    def least_squares(self, interpolation: str) -> Any:
-        dmrs = self._dmrs
-        shape = dmrs.length, dmrs.additional_position, dmrs.cdm_groups
-        return backend.phy().nr.PUSCHLSChannelEstimator(self.grid, *shape, interpolation_type=interpolation)
+    def modulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        bits = rng.integers(2, size=(self.settings.slots, self.settings.users, self.codec.k)) > 0
+        return bits[self.settings.warmup :], self.qam.map(self.codec.encode(bits))
 
-    def transmit(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        bits = rng.integers(2, size=(self.settings.slots, self.settings.users, self._block_bits))
-        return bits[self.settings.warmup :] > 0, self._send(bits.astype(float))[:, :, 0]
-
-    def detect(self, sent: Array, y: Array, estimate: ChannelEstimate, no: float) -> dict[str, Ratio]:
-        return block_errors(np.array([self._receive(*slot) for slot in sionna_slots(y, estimate, no)]), sent)
-
-
-def _receiver(configs: list[Any], grid: Any) -> Callable[..., Tensor]:
-    """The blocks of Sionna's `PUSCHReceiver` after its estimator, whose work is timed and scored apart."""
-    phy, first = backend.phy(), configs[0]
-    bits_per_symbol = int(first.tb.num_bits_per_symbol)
-    streams = phy.mimo.StreamManagement(np.ones((1, len(configs)), bool), first.num_layers)
-    detector = phy.ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", bits_per_symbol)
-    demapper = phy.nr.LayerDemapper(phy.nr.LayerMapper(first.num_layers), bits_per_symbol)
-    encoder = phy.nr.TBEncoder(
-        first.tb_size,
-        first.num_coded_bits,
-        first.tb.target_coderate,
-        bits_per_symbol,
-        first.num_layers,
-        n_rnti=[config.n_rnti for config in configs],
-        n_id=[config.carrier.n_cell_id for config in configs],
-    )
-    decoder = phy.nr.TBDecoder(encoder)
-
-    def receive(y: Tensor, h_hat: Tensor, err_var: Tensor, no: Tensor) -> Tensor:
-        return decoder(demapper(detector(y, h_hat, err_var, no)))[0]
-
-    return receive
+    def detect(self, sent: Sequence[Array], x_hat: Array, no_eff: Array) -> list[dict[str, Ratio]]:
+        llr = self.qam.demap(x_hat, no_eff, max_log=True).swapaxes(1, 2)
+        return list(map(block_errors, self.codec.decode(llr).bits, sent))
 
 
 def _config(link: PuschSettings, dmrs: Dmrs, user: int) -> Any:

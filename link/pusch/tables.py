@@ -13,7 +13,7 @@ class PuschSettings(Uplink):
     """The [link] table of a 5G NR uplink shared channel."""
 
     kind: Literal["pusch"] = "pusch"
-    """Sionna's PUSCH transmitter and receiver, with one layer for each user."""
+    """5G NR's PUSCH, with one layer for each user."""
     prbs: int = Field(default=16, ge=1, le=275)
     """Resource blocks of 12 subcarriers."""
     subcarrier_spacing: float = 30e3

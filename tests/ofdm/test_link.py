@@ -144,7 +144,7 @@ def test_a_users_estimator_runs_by_name_or_by_path():
     link = build({"model": "sparse"})
     names = ("my-ls", "sionna.phy.ofdm:LSChannelEstimator")
     own = [measure(link, name, 10, interpolation_type="lin")["rmse"] for name in names]
-    assert own == [measure(link, "ls-linear", 10)["rmse"]] * 2
+    assert own == pytest.approx([measure(link, "ls-linear", 10)["rmse"]] * 2, rel=1e-5)
 
 
 def test_support_is_scored_only_where_the_channel_has_one():
@@ -160,6 +160,7 @@ def test_support_is_scored_only_where_the_channel_has_one():
         ({"antennas": 1024, "symbols": 10_000}, "perfect", "the limit is"),
         ({"slots": 2, "warmup": 2}, "perfect", "link.warmup must be less"),
         ({"code": "turbo", "code_rate": 0.8}, "perfect", "must be 0.5 or 0.333"),
+        ({"code": "turbo", "decoder": "layered"}, "perfect", 'needs link.code = "ldpc"'),
         ({"pilots": {"spacing": 1}}, "perfect", "hold 0 bits"),
         ({"channel": {"model": "recorded"}}, "genie", "not offered"),
         ({"channel": {"model": "sparse", "delays": [0, 200], "powers_db": [0, 0]}}, "perfect", "in seconds"),
@@ -180,15 +181,15 @@ def test_pusch_decodes_with_the_estimate_that_it_is_handed():
 
 def test_pusch_decodes_the_same_bits_as_sionnas_receiver():
     scenario = PuschScenario.model_validate({"link": {"users": 2, "antennas": 2, "prbs": 2}})
-    link, nr, no = scenario.build(), backend.phy().nr, 0.4
-    trial = link.draw(np.random.default_rng(0))
+    link, nr, snr_db = scenario.build(), backend.phy().nr, 7.0
+    trial, no = link.draw(np.random.default_rng(0)), link.noise_variance(snr_db)
     y = trial.reception.y + np.sqrt(no) * trial.noise
     transmitter = nr.PUSCHTransmitter([_config(scenario.link, scenario.pilots, user) for user in range(2)])
     theirs = backend.compiled(nr.PUSCHReceiver(transmitter), xla=False)(y[None], no) > 0
-    estimate = link.receiver(ReceiverSpec("ls-linear", "ls-linear"))(trial.reception, y, no)
+    receiver = link.receiver(ReceiverSpec("ls-linear", "ls-linear"))
     # Wrong bits depend on every log-likelihood ratio, so they make the sharper comparison.
     assert 0 < np.mean(theirs != trial.sent) < 0.4
-    assert link.detect(theirs, y, estimate, no)["ber"] == (0, theirs.size)
+    assert link.evaluate(trial._replace(sent=theirs), snr_db, receiver).metrics["ber"] == (0, theirs.size)
 
 
 def preset_rmse(name, **overrides):

@@ -9,6 +9,7 @@ from chanest import backend
 from chanest.arrays import abs2, gaussian
 from chanest.doppler.spectrum import Spectrum
 from chanest.link import ReceiverSpec
+from chanest.link.ofdm.least_squares import LeastSquares
 from chanest.link.ofdm.references import Genie, Lmmse
 from chanest.link.ofdm.settings import OfdmScenario
 from chanest.link.pusch.settings import PuschScenario
@@ -49,7 +50,7 @@ def test_lmmse_with_memory_is_sionnas_on_one_long_grid(order):
     sionnas = backend.lmmse_estimator(long, *covariances, order=order)
     expected = run(sionnas, (measured * GridLayout.of(long).pilots[0, 0])[None, None], 0.1)
     layout = GridLayout.of(slot)
-    ours = Lmmse(layout, backend.phy().ofdm.LSChannelEstimator(slot), memory=2, order=order)
+    ours = Lmmse(layout, LeastSquares(layout, linear=False), memory=2, order=order)
     y = measured.reshape(3, 2, 4, 9).swapaxes(0, 1) * layout.pilots[0, 0]
     for got, wanted in zip(ours(truth, y, 0.1), expected, strict=True):
         np.testing.assert_allclose(got[:, 0], wanted[0, 0, :, 0, 0, -4:], atol=2e-4)
