@@ -6,10 +6,13 @@ import numpy as np
 
 from chanest import backend
 from chanest.arrays import Array, Matrix, Vector
-from chanest.jit import kernel
 
 # A symbol with this much noise or more is an erasure. The least keeps LLRs finite.
 MIN_NOISE, MAX_NOISE = 1e-9, 1e9
+# Single precision holds likelihoods down to about exp(-87), so exact LLRs saturate near this.
+LEAST_LOG_LIKELIHOOD = -80.0
+# The distances that are held at once, which stay in the processor's cache.
+CHUNK = 2**16
 
 
 class Qam:
@@ -18,8 +21,9 @@ class Qam:
     def __init__(self, bits_per_symbol: int) -> None:
         self.bits_per_symbol, self.points = bits_per_symbol, _points(bits_per_symbol)
         self._place_values = (1 << np.arange(bits_per_symbol)[::-1]).astype(np.uint16)
-        self._levels, first = np.unique(self.points.real.astype(float), return_index=True)
-        self._labels = (first & self._place_values[::2, None]) > 0
+        # Both axes are the same PAM. Its levels are listed by their labels, as binary numbers.
+        real_bits = (np.arange(len(self.points)) & int(self._place_values[1::2].sum())) == 0
+        self._levels = self.points.real[real_bits].astype(np.float32)
 
     def map(self, bits: Array) -> Array:
         """From [..., S * bits_per_symbol] bool to [..., S]."""
@@ -30,45 +34,41 @@ class Qam:
 
         A symbol with no finite estimate, as a zero channel estimate gives, is an erasure.
         """
-        symbols = np.ravel(x_hat).astype(complex, copy=False)
-        variances = np.ravel(no_eff if no_eff.shape == x_hat.shape else np.broadcast_to(no_eff, x_hat.shape))
-        # With two levels on an axis, max-log is exact.
-        exact = not max_log and self.bits_per_symbol > 2
-        llr = _demap(symbols, variances.astype(float, copy=False), self._levels, self._labels, exact)
+        symbols, variances = x_hat.ravel(), np.broadcast_to(no_eff, x_hat.shape).ravel()
+        usable = np.isfinite(symbols) & (variances < MAX_NOISE)
+        if not usable.all():
+            symbols, variances = np.where(usable, symbols, 0), np.where(usable, variances, np.inf)
+        axes = np.array([symbols.real, symbols.imag], np.float32)
+        precisions = 1 / np.maximum(variances.astype(np.float32), MIN_NOISE)
+        llr = np.empty((len(symbols), self.bits_per_symbol), np.float32)
+        step = CHUNK // (2 * len(self._levels))
+        for start in range(0, len(symbols), step):
+            part = slice(start, start + step)
+            for bit, values in enumerate(self._pam_llr(axes[:, part], precisions[part], max_log)):
+                llr[part, 2 * bit], llr[part, 2 * bit + 1] = values
         return llr.reshape(*x_hat.shape[:-1], -1)
+
+    def _pam_llr(self, axes: Matrix, precisions: Vector, max_log: bool) -> list[Matrix]:
+        """For each bit of a level's label, the LLRs [2, S] of the real and imaginary parts [2, S]."""
+        if len(self._levels) == 2:
+            return [-4 * self._levels[0] * precisions * axes]
+        logits = np.square(axes - self._levels[:, None, None]) * -precisions
+        if max_log:
+            return [ones - zeros for zeros, ones in _by_bit(logits, np.maximum)]
+        likelihoods = np.exp(np.maximum(logits - logits.max(axis=0), LEAST_LOG_LIKELIHOOD))
+        return [np.log(ones / zeros) for zeros, ones in _by_bit(likelihoods, np.add)]
+
+
+def _by_bit(values: Array, combine: np.ufunc) -> list[Array]:
+    """For each bit, `values` [levels, ...] combined over the levels where it is 0, and where it is 1."""
+    results = []
+    while len(values) > 1:
+        halves = values.reshape(2, -1, *values.shape[1:])
+        results.append(combine.reduce(halves, axis=1))
+        values = combine(*halves)
+    return results
 
 
 @cache
 def _points(bits_per_symbol: int) -> Vector:
     return backend.to_numpy(backend.phy().mapping.Constellation("qam", bits_per_symbol).points)
-
-
-@kernel()
-def _demap(symbols: Vector, variances: Vector, levels: Vector, labels: Matrix, exact: bool) -> Array:
-    """Each axis is a PAM of these levels, whose bits are `labels` [bits, levels]."""
-    llr = np.zeros((len(symbols), len(labels), 2), np.float32)
-    distances, likelihoods = np.empty(len(levels)), np.zeros(len(levels))
-    for index in range(len(symbols)):
-        symbol = symbols[index]
-        if not (np.isfinite(symbol.real + symbol.imag) and variances[index] < MAX_NOISE):
-            continue
-        precision = 1 / max(variances[index], MIN_NOISE)
-        for axis in range(2):
-            value, least = symbol.imag if axis else symbol.real, np.inf
-            for level in range(len(levels)):
-                distances[level] = (value - levels[level]) ** 2 * precision
-                least = min(least, distances[level])
-            if exact:
-                for level in range(len(levels)):
-                    likelihoods[level] = np.exp(least - distances[level])
-            for bit in range(len(labels)):
-                nearest_zero, nearest_one, zeros, ones = np.inf, np.inf, 0.0, 0.0
-                for level in range(len(levels)):
-                    if labels[bit, level]:
-                        nearest_one, ones = min(nearest_one, distances[level]), ones + likelihoods[level]
-                    else:
-                        nearest_zero, zeros = min(nearest_zero, distances[level]), zeros + likelihoods[level]
-                # Max-log also serves where a likelihood would underflow, far beyond where decoders clip.
-                max_log = nearest_zero - nearest_one
-                llr[index, bit, axis] = np.log(ones / zeros) if exact and abs(max_log) < 700 else max_log
-    return llr

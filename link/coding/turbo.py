@@ -45,9 +45,10 @@ class TurboCode:
         """From LLRs [..., n]. `posterior` asks for the coded bits' LLRs."""
         received, words = likelihood_ratios(llr, self.n), np.shape(llr)[:-1]
         ratios = _decode(received, self._sent, self._order)
-        bits = ratios[:, 0, : self.k, 0] < 1
-        # The checks hold if the decisions on all bits, the punctured ones too, form a codeword.
-        valid = np.where(_codewords(bits, self._order), ratios < 1, ratios > 1).all(axis=(1, 2, 3))
+        bits, size = ratios[:, 0, : self.k, 0] < 1, 4 * (self.k + MEMORY)
+        valid = _are_codewords(
+            ratios.reshape(len(bits), size), _codewords(bits, self._order).reshape(-1, size)
+        )
         coded = log_ratios(self._as_sent(ratios, words)) if posterior else None
         return Decoded(bits.reshape(*words, self.k), valid.reshape(words), coded)
 
@@ -77,6 +78,18 @@ def _codewords(bits: Matrix, order: Vector) -> Array:
                 state, parity = _branch(state, bit)
                 words[word, code, step, 0], words[word, code, step, 1] = bit, parity
     return words
+
+
+@kernel()
+def _are_codewords(ratios: Matrix, codewords: Matrix) -> Vector:
+    """Whether all ratios of a word, the punctured bits' too, decide for the bits of its codeword."""
+    valid = np.empty(len(ratios), np.bool_)
+    for word in range(len(ratios)):
+        agree = True
+        for i in range(ratios.shape[1]):
+            agree &= ((ratios[word, i] < 1) == codewords[word, i]) & (ratios[word, i] != 1)
+        valid[word] = agree
+    return valid
 
 
 @kernel(fastmath={"contract"})

@@ -63,6 +63,18 @@ def test_symbols_and_llrs_are_sionnas(bits_per_symbol):
     y = symbols + np.sqrt(no) * gaussian(rng, no.shape)
     for method in ("app", "maxlog"):
         expected = sionna(mapping.Demapper(method, "qam", bits_per_symbol), y, no)
-        np.testing.assert_allclose(
-            qam.demap(y, no, max_log=method == "maxlog"), expected, rtol=1e-4, atol=1e-4
-        )
+        llr = qam.demap(y, no, max_log=method == "maxlog")
+        np.testing.assert_allclose(np.clip(llr, -60, 60), np.clip(expected, -60, 60), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("bits_per_symbol", [2, 8])
+@pytest.mark.parametrize("max_log", [False, True])
+def test_llrs_ignore_their_neighbours_and_an_unusable_symbol_is_erased(bits_per_symbol, max_log):
+    qam, y = Qam(bits_per_symbol), gaussian(np.random.default_rng(0), 20_001)
+    no = np.full(y.shape, 0.05)
+    y[:2], no[2:5] = (np.nan, np.inf), (np.nan, np.inf, 0.0)
+    llr = qam.demap(y, no, max_log=max_log).reshape(len(y), -1)
+    assert not llr[:4].any()
+    assert np.isfinite(llr).all() and np.abs(llr[4]).min() > 60
+    for part in (slice(7, None), slice(20_000, None), slice(9, 12)):
+        np.testing.assert_array_equal(qam.demap(y[part], no[part], max_log=max_log), llr[part].ravel())
