@@ -8,14 +8,14 @@ import io
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from chanest import checks
-from chanest.arrays import Array, Matrix, hermitian
+from chanest.arrays import Array, Matrix, Vector, hermitian
 from chanest.errors import InputError
 
 Tensor = Any
@@ -73,8 +73,27 @@ def seed_sionna(rng: np.random.Generator) -> None:
     phy().config.seed = int(rng.integers(2**31))
 
 
+def random_draws(*requests: tuple[str, tuple[int, ...]]) -> tuple[Array, ...]:
+    """The next arrays from Sionna's generator, each asked for as "uniform" or "normal" and a shape."""
+    return _sampler(requests, phy().config.precision)()
+
+
+@lru_cache(maxsize=16)
+def _sampler(requests: tuple[tuple[str, tuple[int, ...]], ...], precision: str) -> Callable[[], Any]:
+    config, framework = phy().config, _framework()
+    dtype = framework.float32 if precision == "single" else framework.float64
+
+    def draw(kind: str, shape: tuple[int, ...]) -> Tensor:
+        if not uses_torch():
+            return getattr(config.tf_rng, kind)(shape, dtype=dtype)
+        function = framework.rand if kind == "uniform" else framework.randn
+        return function(shape, dtype=dtype, device=config.device, generator=config.torch_rng())
+
+    return compiled(lambda: [draw(*request) for request in requests], xla=False, loops=False)
+
+
 def compiled(block: Callable[..., Any], *, xla: bool = True, loops: bool = True) -> Callable[..., Any]:
-    """A deterministic function of tensors as a fast function of arrays.
+    """A function of tensors as a fast function of arrays.
 
     TensorFlow traces it once for each shape. PyTorch runs it as it is. With `loops=False`, which
     promises no loop or branch on a tensor's value, tracing takes a quarter of the time.
@@ -163,6 +182,49 @@ def lmmse_estimator(
         return ofdm.LMMSEChannelEstimator(resource_grid, *covariances, order=order)
     interpolator = ofdm.LMMSEInterpolator(resource_grid.pilot_pattern, *covariances, order=order)
     return ofdm.LSChannelEstimator(resource_grid, interpolator=interpolator)
+
+
+class CdlTables(NamedTuple):
+    """The parameters of a CDL model.
+
+    Attributes:
+        delays: In seconds, [clusters].
+        powers: Without the line of sight, [clusters]. Their sum is 1.
+        angles: The azimuths of arrival and departure, then the zeniths, in radians; [4, clusters, rays].
+        line_of_sight: Its angles, [4].
+        k_factor: Its power over that of the clusters, or 0.
+        cross_polarisation_ratio: Of powers.
+    """
+
+    delays: Vector
+    powers: Vector
+    angles: Array
+    line_of_sight: Vector
+    k_factor: float
+    cross_polarisation_ratio: float
+
+
+def cdl_tables(model: Any) -> CdlTables:
+    """Read Sionna's `CDL`, which has no public attributes for its angles."""
+
+    def read(name: str) -> Vector:
+        return to_numpy(getattr(model, name)).ravel().astype(float)
+
+    names, powers = ("aoa", "aod", "zoa", "zod"), read("_powers")
+    has_los = model._has_los if uses_torch() else bool(model.los)
+    return CdlTables(
+        read("_delays" if uses_torch() else "delays"),
+        powers,
+        np.reshape([read(f"_{name}") for name in names], (4, len(powers), -1)),
+        np.ravel([read(f"_los_{name}") for name in names]) if has_los else np.zeros(4),
+        read("_k_factor")[0] if has_los else 0.0,
+        read("_xpr")[0],
+    )
+
+
+def doppler_follows_arrival() -> bool:
+    """Sionna 1.2 takes a ray's Doppler shift from its angle of arrival, even if the transmitter moves."""
+    return not uses_torch()
 
 
 def urban_versions() -> dict[str, dict[str, str]]:

@@ -4,7 +4,7 @@ A profile's angles are fixed, so the array is turned at random to give each user
 """
 
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
@@ -19,22 +19,23 @@ from chanest.channels.models.common import (
     Normalised,
     Profile,
     Subbands,
-    batch_paths,
     check_cdl_size,
 )
 from chanest.channels.models.sources import FddGeometry, FddSource, Geometry, Multipath, Source, User
+from chanest.channels.rays import CdlRays
 from chanest.doppler.spectrum import Spectrum
 
 
 class _Cdl(DelayLine):
-    def _model(self, array: tuple[int, int], pattern: str, direction: str, *turn: float) -> Any:
-        """Between one omnidirectional element and an array, which is turned by a bearing and a tilt."""
-        return backend.phy().channel.tr38901.CDL(
-            **self.sionna_arguments(),
-            ut_array=panel(1, 1, self.carrier_frequency, "omni"),
-            bs_array=panel(*array, self.carrier_frequency, pattern),
-            direction=direction,
-            bs_orientation=backend.to_tensor([*turn, 0.0]) if turn else None,
+    def _rays(self, array: tuple[int, int], pattern: str, direction: str) -> CdlRays:
+        """Between one omnidirectional element and an array."""
+        carrier = self.carrier_frequency
+        element, station = panel(1, 1, carrier, "omni"), panel(*array, carrier, pattern)
+        model = backend.phy().channel.tr38901.CDL(
+            **self.sionna_arguments(), ut_array=element, bs_array=station, direction=direction
+        )
+        return CdlRays(
+            model, station, carrier, self.speed, uplink=direction == "uplink", sectored=pattern != "omni"
         )
 
 
@@ -47,19 +48,17 @@ class CdlChannel(Normalised, _Cdl):
     def source(self, link: Geometry) -> Source:
         check_cdl_size(link.antennas * link.users, link.steps)
         spectrum = Spectrum.of(spread=self.doppler(link.symbol_duration))
-        return Source(partial(self._draw, link), spectrum, unit_power=self.unit_power, has_angles=True)
+        draw = partial(self._draw, self._rays(link.array, "omni", "uplink"), link)
+        return Source(draw, spectrum, unit_power=self.unit_power, has_angles=True)
 
-    def _draw(self, link: Geometry, rng: np.random.Generator) -> Multipath:
-        new_model = partial(self._model, link.array, "omni", "uplink")
-        if link.antennas == 1:
-            model = new_model()
-            backend.seed_sionna(rng)
-            return Multipath.measured(*batch_paths(model, **link.sampling))
+    def _draw(self, rays: CdlRays, link: Geometry, rng: np.random.Generator) -> Multipath:
         backend.seed_sionna(rng)
-        turns = zip(*random_directions(rng, link.users, link.rows), strict=True)
-        users = [batch_paths(new_model(*turn), 1, link.steps, link.rate) for turn in turns]
-        gains, delays = zip(*users, strict=True)
-        return Multipath.measured(np.concatenate(gains, axis=1), np.concatenate(delays))
+        if link.antennas == 1:
+            gains = rays.draw(link.users, link.steps, link.rate)
+        else:
+            turns = zip(*random_directions(rng, link.users, link.rows), strict=True)
+            gains = np.concatenate([rays.draw(1, link.steps, link.rate, *turn) for turn in turns])
+        return Multipath.measured(gains.swapaxes(0, 1), np.tile(rays.delays, (link.users, 1)))
 
 
 class FddCdlChannel(Subbands, FddMoving, _Cdl):
@@ -73,12 +72,11 @@ class FddCdlChannel(Subbands, FddMoving, _Cdl):
 
     def fdd_source(self, link: FddGeometry) -> FddSource:
         check_cdl_size(link.antennas, link.slots)
-        return FddSource(partial(self._draw, link))
+        return FddSource(partial(self._draw, self._rays(link.array, "38.901", "downlink"), link))
 
-    def _draw(self, link: FddGeometry, rng: np.random.Generator) -> User:
+    def _draw(self, rays: CdlRays, link: FddGeometry, rng: np.random.Generator) -> User:
         bearing = np.radians(rng.uniform(-SECTOR_AZIMUTH, SECTOR_AZIMUTH))
         backend.seed_sionna(rng)
-        model = self._model(link.array, "38.901", "downlink", bearing, 0.0)
-        gains, delays = map(backend.to_numpy, model(1, link.slots, 1 / link.slot_duration))
-        h = link.response(gains[0, 0, 0, 0], delays.ravel(), self.subcarrier_spacing)
+        gains = rays.draw(1, link.slots, 1 / link.slot_duration, bearing)[0]
+        h = link.response(gains, rays.delays, self.subcarrier_spacing)
         return User(h / np.sqrt(abs2(h).mean()))

@@ -4,12 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from chanest import backend, checks
-from chanest.arrays import Array, Matrix
+from chanest import checks
 from chanest.channels.models.sources import UnitPower
+from chanest.channels.rays import SPEED_OF_LIGHT
 from chanest.table import Table
-
-SPEED_OF_LIGHT = 299_792_458.0
 
 # Sionna holds every ray at every antenna and step, several times over.
 RAYS = 24 * 20
@@ -70,9 +68,3 @@ class Normalised(Table):
 def check_cdl_size(antennas: int, steps: int) -> None:
     """Refuse a channel whose rays would not fit in memory."""
     checks.size("The CDL channel's rays, antennas and slots", (RAYS, antennas, steps), MAX_RAY_SAMPLES)
-
-
-def batch_paths(model: Any, users: int, steps: int, rate: float) -> tuple[Array, Matrix]:
-    """Gains and delays of a model that has one transmitter, with the users as its batch."""
-    gains, delays = map(backend.to_numpy, model(users, steps, rate))
-    return gains[:, 0, :, 0, 0].swapaxes(0, 1), delays[:, 0, 0].astype(float)

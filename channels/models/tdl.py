@@ -1,13 +1,15 @@
 """Sionna's tapped delay lines of 3GPP TR 38.901."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from chanest import backend
+from chanest.arrays import Array
 from chanest.channels.antennas import random_directions, steering
-from chanest.channels.models.common import DelayLine, batch_paths, check_cdl_size
+from chanest.channels.models.common import DelayLine, check_cdl_size
 from chanest.channels.models.sources import Geometry, Multipath, Source
 from chanest.doppler.spectrum import Spectrum
 
@@ -27,15 +29,17 @@ class TdlChannel(DelayLine):
         spectrum = Spectrum.of(
             [1 - direct, direct], [0.0, doppler * np.cos(angle) * model.los], [doppler, 0.0]
         )
-        return Source(partial(_draw, model, link.array, **link.sampling), spectrum)
+        sample = backend.compiled(lambda: model(link.users, link.steps, link.rate), xla=False, loops=False)
+        return Source(partial(_draw, model, sample, link.array), spectrum)
 
 
 def _draw(
-    model: Any, array: tuple[int, int], rng: np.random.Generator, users: int, steps: int, rate: float
+    model: Any, sample: Callable[[], tuple[Array, Array]], array: tuple[int, int], rng: np.random.Generator
 ) -> Multipath:
-    """From a TDL model, at an array of (rows, columns). `rate` is in steps per second."""
+    """From a TDL model, at an array of (rows, columns). `sample` calls it with the users as its batch."""
     backend.seed_sionna(rng)
-    gains, delays = batch_paths(model, users, steps, rate)
+    gains, delays = sample()
+    gains, delays, users = gains[:, 0, :, 0, 0].swapaxes(0, 1), delays[:, 0, 0].astype(float), len(gains)
     powers = np.tile(backend.to_numpy(model.mean_powers).real, (users, 1))
     if not model.los:
         return Multipath(gains, delays, powers)

@@ -1,0 +1,124 @@
+"""Draws of a Sionna CDL model, computed in NumPy (3GPP TR 38.901, 7.7.1, and steps 10 and 11 of 7.5).
+
+Sionna holds every ray at every antenna and time step, and fixes the array's orientation when a model is
+built. Here the sum over a cluster's rays is a matrix product, and each draw has its own orientation. The
+tables and the random numbers are Sionna's, so a seed gives the channel that the model itself would draw.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chanest import backend
+from chanest.arrays import Array, Matrix, Vector
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+# The element of TR 38.901, Table 7.3-1.
+BEAMWIDTH = np.radians(65)
+PEAK_GAIN_DB, MAX_ATTENUATION_DB = 8.0, 30.0
+
+
+class Directions(NamedTuple):
+    """Of rays at one end of a link, in radians."""
+
+    azimuth: Array
+    zenith: Array
+
+    def unit_vectors(self) -> Array:
+        """[..., 3]."""
+        level = np.sin(self.zenith)
+        return np.stack([level * np.cos(self.azimuth), level * np.sin(self.azimuth), np.cos(self.zenith)], -1)
+
+
+class CdlRays:
+    """Between a user's omnidirectional element and a base station's array, both vertically polarised.
+
+    Args:
+        model: Sionna's `CDL`.
+        array: Its `bs_array`.
+        carrier_frequency: In Hz.
+        speed: Of the user, in m/s.
+        uplink: The model's direction.
+        sectored: The array has the element pattern of TR 38.901. Otherwise it is omnidirectional.
+    """
+
+    def __init__(
+        self, model: Any, array: Any, carrier_frequency: float, speed: float, *, uplink: bool, sectored: bool
+    ) -> None:
+        self._tables, self._uplink, self._sectored = backend.cdl_tables(model), uplink, sectored
+        self._wavenumber, self._speed = 2 * np.pi * carrier_frequency / SPEED_OF_LIGHT, speed
+        self._positions = backend.to_numpy(array.ant_pos)
+        self._order = np.argsort(self._tables.delays, kind="stable")
+        self.delays = self._tables.delays[self._order]
+
+    def draw(self, batch: int, steps: int, rate: float, bearing: float = 0.0, tilt: float = 0.0) -> Array:
+        """Gains [batch, antennas, clusters, steps] at `rate` steps a second, from Sionna's generator."""
+        tables, rays = self._tables, (batch, 1, 1, *self._tables.angles.shape[1:])
+        # In the order in which Sionna draws: speed, heading, the rays' coupling, and their phases.
+        _, azimuth, zenith, *shuffles, phases = backend.random_draws(
+            *[("uniform", (batch, 1))] * 3, *[("normal", rays)] * 4, ("uniform", (*rays, 4))
+        )
+        velocity = self._speed * Directions(2 * np.pi * azimuth, np.pi * zenith).unit_vectors()
+        angles = np.take_along_axis(tables.angles[:, None], np.argsort(shuffles)[:, :, 0, 0], axis=-1)
+        leakage = 1 / np.sqrt(tables.cross_polarisation_ratio)
+        coupling = _phasor(np.pi * (2 * phases[:, 0, 0] - 1)) * np.array([1, leakage, leakage, 1], np.float32)
+        amplitudes = np.sqrt(tables.powers / rays[-1] / (1 + tables.k_factor))[:, None]
+        geometry = velocity, np.arange(steps) / rate, bearing, tilt
+        gains = self._sum(angles, amplitudes[..., None] * coupling, *geometry)[:, self._order]
+        if tables.k_factor:
+            direct = np.sqrt(tables.k_factor / (1 + tables.k_factor)) * np.array([1, 0, 0, -1])
+            gains[:, :1] += self._sum(tables.line_of_sight.reshape(4, 1, 1, 1), direct, *geometry)
+        return gains.swapaxes(1, 2)
+
+    def _sum(
+        self, angles: Array, coupling: Array, velocity: Array, times: Vector, bearing: float, tilt: float
+    ) -> Array:
+        """Over rays, from their angles [4, batch, clusters, rays] to [batch, clusters, antennas, steps].
+
+        The last axis of `coupling` is the 2 x 2 matrix from the sent polarisations to the received ones.
+        """
+        arrival, departure = Directions(*angles[::2]), Directions(*angles[1::2])
+        at_array, at_user = (arrival, departure) if self._uplink else (departure, arrival)
+        local = at_array.unit_vectors() @ _rotation(bearing, tilt)
+        fields = _polarisation(at_array, bearing, tilt), _polarisation(at_user, np.pi, 0.0)
+        receiving, sending = fields if self._uplink else fields[::-1]
+        weights = sum(receiving[i] * coupling[..., 2 * i + j] * sending[j] for i, j in np.ndindex(2, 2))
+        if self._sectored:
+            weights = weights * _element_amplitude(local)
+        steering = _phasor(self._wavenumber * local @ self._positions.T)
+        steering *= np.asarray(weights, np.complex64)[..., None]
+        moving = arrival if backend.doppler_follows_arrival() else at_user
+        shifts = self._wavenumber * (moving.unit_vectors() * velocity[:, None]).sum(axis=-1)
+        return steering.swapaxes(-1, -2) @ _phasor(shifts[..., None] * times)
+
+
+def _phasor(angle: Array) -> Array:
+    """exp(j angle). In single precision, NumPy's sine and cosine are vectorised."""
+    angle = angle.astype(np.float32)
+    result = np.empty(angle.shape, np.complex64)
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
+def _rotation(bearing: float, tilt: float) -> Matrix:
+    """From an array's own coordinates to the global ones: (7.1-4), with no slant."""
+    cos_a, sin_a, cos_b, sin_b = np.cos(bearing), np.sin(bearing), np.cos(tilt), np.sin(tilt)
+    return np.array(
+        [[cos_a * cos_b, -sin_a, cos_a * sin_b], [sin_a * cos_b, cos_a, sin_a * sin_b], [-sin_b, 0, cos_b]]
+    )
+
+
+def _polarisation(rays: Directions, bearing: float, tilt: float) -> tuple[Array, Array]:
+    """The zenith and azimuth parts of the field of a vertical element that is turned: (7.1-15)."""
+    across = rays.azimuth - bearing
+    vertical = np.cos(tilt) * np.sin(rays.zenith) - np.sin(tilt) * np.cos(rays.zenith) * np.cos(across)
+    angle = np.arctan2(np.sin(tilt) * np.sin(across), vertical)
+    return np.cos(angle), np.sin(angle)
+
+
+def _element_amplitude(local: Array) -> Array:
+    """For unit vectors [..., 3] in the array's own coordinates."""
+    elevation, azimuth = np.arcsin(np.clip(local[..., 2], -1, 1)), np.arctan2(local[..., 1], local[..., 0])
+    attenuation = np.minimum(12 * (elevation**2 + azimuth**2) / BEAMWIDTH**2, MAX_ATTENUATION_DB)
+    return 10 ** ((PEAK_GAIN_DB - attenuation) / 20)
