@@ -9,6 +9,8 @@ from chanest.studies.scheduling.batches import Costs
 from chanest.studies.scheduling.schedule import Series
 from chanest.studies.storage.manifest import Manifest
 
+MIN_PACE_SECONDS = 8  # the first batches are small and slow, and the first error rates mere guesses
+
 
 class Outlook:
     """The pace comes from the clock. Each receiver's evaluations are weighted by what they cost."""
@@ -30,9 +32,10 @@ class Outlook:
         """The share of the work that is done, and the seconds left once there is a pace to go by."""
         done, left = self._done(), self._left()
         share = self._work(done) / ((self._work(done) + left) or 1)
-        if self._mark is None or not (since := self._work(done - self._mark[1])):
+        if self._mark is None:
             return share, None
-        return share, (time.monotonic() - self._mark[0]) * left / since
+        seconds, work = time.monotonic() - self._mark[0], self._work(done - self._mark[1])
+        return share, seconds * left / work if work and seconds >= MIN_PACE_SECONDS else None
 
     def slowest(self) -> str:
         """Such as "perfect at 12 dB has 0 of 100 errors", for the point that is furthest from them."""

@@ -230,8 +230,9 @@ def test_the_time_left_leaves_out_compiling_and_weighs_the_receivers(study, monk
 
     assert after(60, perfect=1, ls=1)[1] is None
     assert after(5, perfect=1, ls=1)[1] is None
-    assert after(4, perfect=8, ls=8) == pytest.approx((0.1, 45))
-    assert after(40.5, perfect=0, ls=90) == pytest.approx((0.91, 4.5))
+    assert after(2, perfect=1, ls=1)[1] is None
+    assert after(14, perfect=7, ls=7) == pytest.approx((0.1, 180))
+    assert after(162, perfect=0, ls=90) == pytest.approx((0.91, 18))
 
 
 def test_the_progress_names_the_point_that_lacks_errors(study):
