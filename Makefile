@@ -6,8 +6,8 @@ BIN = $(VENV)/bin
 
 .PHONY: demo install test test-slow test-torch test-lowest lint typecheck notebooks clean
 
-demo: install  ## Run the Pedestrian B study into results/ofdm-pedb
-	$(BIN)/chanest run ofdm-pedb --workers 2 --out results/ofdm-pedb
+demo: install  ## Simulate the BLER curves of the README into results/demo
+	$(BIN)/chanest run demo --workers 2 --out results/demo
 
 install: $(VENV)/.installed
 

@@ -40,6 +40,8 @@ def test_the_readmes_commands_run(tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_a_file_and_a_heading(page):
+    for image in re.findall(r'<img src="([^"]*)"', page.read_text(encoding="utf-8")):
+        assert (page.parent / image).exists(), image
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target

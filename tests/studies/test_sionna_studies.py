@@ -52,3 +52,16 @@ def test_workers_and_resuming_give_the_same_counts_on_a_coded_link(counts, monke
     run_study(load_study(document, {"trials": 5}), "out")
     assert "failure_rate" not in set(fresh.table["metric"])
     assert counts(run_study(document, "out", workers=2)) == counts(fresh)
+
+
+def test_the_demo_reaches_a_low_bler_and_ranks_its_receivers():
+    """Its highest SNR, with half of its errors."""
+    top = load_study("demo").plan.snr_db[-1]
+    results = run_study(load_study("demo", {"snr_db": top, "stop.errors": 40}))
+    assert results.warnings == []
+    own = results.table[results.table["receiver"] == "doppler-sbl"].set_index("metric")
+    assert {"ber", "bler", "rmse", "srr", "support_f1"} <= set(own.index)
+    assert own.loc["bler", "value"] <= 0.03
+    assert own.loc["bler", "ci_high"] <= 4 * own.loc["bler", "ci_low"]
+    bler = results.table.query("metric == 'bler'").sort_values("value")
+    assert list(bler["receiver"]) == ["perfect", "doppler-sbl", "km-sbl", "ls-linear"]
