@@ -1,52 +1,91 @@
-"""What the study runner costs, and what workers gain. It needs two idle cores and about 10 minutes.
+"""What the study runner costs, and what workers gain. It needs two idle cores and about 6 minutes.
 
-    python benchmarks/runner.py [--seconds 120] [--study ofdm-pedb] [--set KEY=VALUE]...
+Run all parts, or name some:
 
-Every run is a fresh process, so the times include importing Sionna, and the runner's include its figures and
-report.
+    python benchmarks/runner.py [speed] [rate] [memory] [--study demo] [--set KEY=VALUE]...
+
+The runs of `speed` and `memory` are fresh processes, so their figures include importing Sionna, and the
+runner's include its figures and report.
 """
 
 import argparse
+import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 from timing import report
 
-from chanest.studies import Study, load_results, load_study, run_study
+from chanest.link import Link, Outcome, Ratio, ReceiverSpec, Scenario
+from chanest.studies import Results, Study, load_results, load_study, run_study
 from chanest.studies.loading.document import parse_assignment
 
-# Quick trials, so that a leak of a kilobyte in each would show.
-MANY_TRIALS = 2000
-LIGHT_STUDY = """
-snr_db = [0, 10, 20]
-receivers = ["omp"]
-link = { kind = "linear", rows = 8, coefficients = 16, steps = 2 }
-"""
+PARTS = ("speed", "rate", "memory")
+BARE_TRIALS_AT_ONCE = 32
+
+# By receiver and SNR, the number of trials.
+Plan = list[tuple[str, float, int]]
 
 
-def bare_loop(study: Study) -> list[float]:
-    """The least that simulates a study. Gives the CPU time of each trial."""
-    seconds = [0.0] * study.plan.trials
+class LightLink(Link[float]):
+    """It costs next to nothing, so that the runner is all that is measured."""
+
+    def receiver(self, spec: ReceiverSpec) -> None:
+        return None
+
+    def draw(self, rng: np.random.Generator) -> float:
+        return rng.exponential()
+
+    def evaluate(self, trial: float, snr_db: float, receiver: None) -> Outcome:
+        error = 10 ** (-snr_db / 10)
+        lost = float(trial < error)
+        rates = {"ber": Ratio(20 * lost, 100.0), "bler": Ratio(lost)}
+        return Outcome(rates | {"rmse": Ratio(error, trial), "seconds": Ratio(trial)})
+
+
+class Light(Scenario):
+    def build(self) -> LightLink:
+        return LightLink()
+
+    @classmethod
+    def references(cls) -> dict[str, str]:
+        return {}
+
+
+def light_study(**keys: Any) -> Study:
+    """Three SNRs and two receivers."""
+    link = {"kind": f"{Path(__file__).stem}:Light"}
+    return load_study({"snr_db": [0, 10, 20], "receivers": ["first", "second"], "link": link} | keys)
+
+
+def bare_loop(study: Study, plan: Plan) -> None:
+    """The least that simulates these trials: it batches them, and neither judges nor stores anything."""
+    (point,) = study.points
     with threadpool_limits(1, "blas"):
-        for point in study.points:
-            link = point.setup.scenario.build()
-            receivers = [link.receiver(spec) for spec in point.receivers]
-            for index in range(study.plan.trials):
-                start = time.process_time()
-                trial = link.draw(np.random.default_rng([point.setup.seed, index]))
-                for snr_db in study.plan.snr_db:
-                    for receiver in receivers:
-                        link.evaluate(trial, snr_db, receiver)
-                seconds[index] += time.process_time() - start
-    return seconds
+        link = point.setup.scenario.build()
+        receivers = {spec.label: link.receiver(spec) for spec in point.receivers}
+        every = range(max(trials for _, _, trials in plan))
+        for start in every[::BARE_TRIALS_AT_ONCE]:
+            indices = every[start : start + BARE_TRIALS_AT_ONCE]
+            drawn = {index: link.draw(np.random.default_rng([point.setup.seed, index])) for index in indices}
+            for label, receiver in receivers.items():
+                own = [(snr_db, trials) for other, snr_db, trials in plan if other == label]
+                if cases := [(drawn[i], snr_db) for i in indices for snr_db, trials in own if i < trials]:
+                    link.evaluate_many(cases, receiver)
+
+
+def plan_of(results: Results) -> Plan:
+    """The trials that count in a run's results. A bare loop is spared those past a stopping point."""
+    trials = results.table.groupby(["receiver", "snr_db"])["trials"].max()
+    return [(label, snr_db, int(count)) for (label, snr_db), count in trials.items()]
 
 
 class Usage(NamedTuple):
@@ -58,6 +97,7 @@ class Usage(NamedTuple):
 def measure(*arguments: object) -> Usage:
     """Run Python on one thread. The CPU time includes its workers'."""
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment["PYTHONPATH"] = str(Path(__file__).parent)  # for the light link
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         process = subprocess.Popen(
@@ -71,64 +111,76 @@ def measure(*arguments: object) -> Usage:
     return Usage(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 
 
-def chanest_run(file: Path, out: Path, *options: object) -> Usage:
+def chanest_run(study: Study, out: Path, *options: object) -> Usage:
+    file = out.with_suffix(".toml")
+    file.write_text(study.to_toml())
     return measure("-m", "chanest.studies", "run", file, "--out", out, *options)
 
 
 def speed(study: Study, folder: Path) -> None:
-    file = folder / "study.toml"
-    file.write_text(study.to_toml())
-    bare = measure(__file__, "--bare", "--study", file)
-    one = chanest_run(file, folder / "one")
-    two = chanest_run(file, folder / "two", "--workers", 2)
+    """The bare loop and one worker run side by side, so that the machine's changing speed affects both."""
+    chanest_run(study, folder / "warm", "--set", "trials=2")  # fills the caches of compiled code
+    two = chanest_run(study, folder / "two", "--workers", 2)
+    plan = plan_of(load_results(folder / "two"))
+    with ThreadPoolExecutor() as threads:
+        peer = threads.submit(measure, __file__, "--study", folder / "two.toml", "--bare", json.dumps(plan))
+        one, bare = chanest_run(study, folder / "one"), peer.result()
     counts = [load_results(folder / name).counts.query("metric != 'seconds'") for name in ("one", "two")]
+    print(f"{study.name}: {sum(trials for _, _, trials in plan):,} evaluations")
     for name, usage in {"bare loop": bare, "one worker": one, "two workers": two}.items():
-        print(f"{study.plan.trials} trials, {name}: {usage.seconds:.0f} s, {usage.cpu_seconds:.0f} s of CPU")
+        print(f"{name}: {usage.seconds:.0f} s, {usage.cpu_seconds:.0f} s of CPU")
     report("Time that the runner adds to a bare loop, %", 100 * (one.seconds / bare.seconds - 1))
     report("CPU time that it adds, %", 100 * (one.cpu_seconds / bare.cpu_seconds - 1))
     report("Speed of two workers over one", one.seconds / two.seconds)
     report("Counts that differ between one worker and two", len(counts[0].compare(counts[1])))
 
 
-def memory(trials: int, folder: Path) -> None:
-    file = folder / "light.toml"
-    file.write_text(LIGHT_STUDY)
-    few, many = (chanest_run(file, folder / str(n), "--set", f"trials={n}") for n in (trials, 10 * trials))
-    ratio = many.peak_memory / few.peak_memory
-    report(f"Peak memory of {10 * trials} trials over that of {trials}", ratio)
+def rate(folder: Path, trials: int = 20_000) -> None:
+    """Storing and summing up, without the figures, whose time does not grow with the trials."""
+    rules = {"no rule": {}, "errors": {"errors": 10**9}, "interval_width": {"interval_width": 1e-9}}
+    for name, stop in rules.items():
+        start = time.process_time()
+        with mock.patch.object(Results, "save"):
+            run_study(light_study(trials=trials, stop=stop), folder / name)
+        report(
+            f"Trials of 6 evaluations in a CPU second, with {name}", trials / (time.process_time() - start)
+        )
 
 
-def simulations(study: Study) -> None:
-    link_type = type(study.points[0].setup.scenario.build())
-    with mock.patch.object(link_type, "draw", autospec=True, side_effect=link_type.draw) as draw:
-        run_study(study)
-    per_trial = draw.call_count / study.plan.trials / len(study.points)
-    shape = f"{len(study.draft.receivers)} receivers at {len(study.plan.snr_db)} SNRs"
-    report(f"Channel simulations in a trial of {shape}", per_trial)
+def memory(folder: Path) -> None:
+    """With a rule that watches every trial and never holds."""
+    few, many = (
+        chanest_run(light_study(trials=trials, stop={"errors": 10**9}), folder / str(trials))
+        for trials in (2_000, 100_000)
+    )
+    report("Peak memory of 100,000 trials over that of 2,000", many.peak_memory / few.peak_memory)
+    report(
+        "Bytes on disk for each evaluation", (folder / "100000" / "counts.sqlite").stat().st_size / 600_000
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--seconds", type=float, default=120, help="the length of the study on one worker")
-    parser.add_argument("--study", default="ofdm-pedb")
+    parser.add_argument("parts", nargs="*", default=PARTS)
+    parser.add_argument("--study", default="demo", help="for `speed`: a study without sweeps")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    parser.add_argument("--bare", action="store_true", help="run the bare loop alone")
-    parser.add_argument("--speed-only", action="store_true", help="leave out the runs that measure memory")
+    parser.add_argument("--bare", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
     overrides = dict(map(parse_assignment, options.set))
     if options.bare:
-        bare_loop(load_study(options.study, overrides))
+        bare_loop(load_study(options.study, overrides), options.bare)
         return
-    os.environ["OMP_NUM_THREADS"] = "1"
-    short = load_study(options.study, overrides | {"trials": 3})
-    trials = 2 * max(1, round(options.seconds / np.median(bare_loop(short)) / 2))
-    simulations(short)
     with tempfile.TemporaryDirectory() as folder:
-        speed(load_study(options.study, overrides | {"trials": trials}), Path(folder))
-        if not options.speed_only:
-            memory(max(1, round(MANY_TRIALS * options.seconds / 120)), Path(folder))
+        if "speed" in options.parts:
+            speed(load_study(options.study, overrides), Path(folder))
+        if "rate" in options.parts:
+            rate(Path(folder))
+        if "memory" in options.parts:
+            memory(Path(folder))
 
 
 if __name__ == "__main__":
