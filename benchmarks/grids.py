@@ -34,6 +34,22 @@ class Pilots(NamedTuple):
     spacing: float
 
 
+class Band(NamedTuple):
+    """The FFT size, the subcarrier spacing in Hz, and the used bins."""
+
+    size: int
+    spacing: float
+    used: np.ndarray
+
+    @property
+    def prefix(self) -> int:
+        return 9 * self.size // 128
+
+    @property
+    def has_null(self) -> bool:
+        return bool(np.ptp(self.used) == len(self.used))
+
+
 def draw_pilots(rng: np.random.Generator, kind: str, count: int) -> Pilots:
     mask, tones = np.zeros((SYMBOLS, count), bool), np.arange(count)
     symbols, step = DMRS_SYMBOLS[rng.integers(len(DMRS_SYMBOLS))], int(rng.choice([2, 3, 4, 6, 8, 12]))
@@ -53,124 +69,146 @@ def draw_pilots(rng: np.random.Generator, kind: str, count: int) -> Pilots:
     return Pilots(f"{kind} /{step} x{ports} on {symbols}", mask, ports, step)
 
 
-def with_more(rng: np.random.Generator, pilots: Pilots, used: np.ndarray) -> tuple[str, np.ndarray]:
+def with_more(rng: np.random.Generator, pilots: Pilots) -> tuple[str, np.ndarray]:
     """A mask with PT-RS, a few scattered pilots, or one more symbol."""
     mask, kind = pilots.mask.copy(), rng.choice(["PT-RS", "scattered", "symbol"])
     free, first = np.flatnonzero(~mask.any(axis=1)), mask[mask.any(axis=1)][0]
     if kind == "PT-RS":
-        mask[np.ix_(free, np.flatnonzero(first)[:: max(int(rng.choice([24, 48]) / pilots.spacing), 1)])] = (
-            True
-        )
+        every = max(int(rng.choice([24, 48]) / pilots.spacing), 1)
+        mask[np.ix_(free, np.flatnonzero(first)[::every])] = True
     elif kind == "scattered":
-        mask[rng.choice(free, 12), rng.choice(len(used), 12)] = True
+        mask[rng.choice(free, 12), rng.choice(len(first), 12)] = True
     else:
         mask[rng.choice(free)] = first
     return kind, mask
 
 
-def resource_grid(values: np.ndarray, used: np.ndarray, size: int, spacing: float) -> object:
+def resource_grid(values: np.ndarray, band: Band) -> object:
     ofdm, mask = backend.phy().ofdm, np.broadcast_to(values.any(axis=0), values.shape)
     pattern = ofdm.PilotPattern(
         mask[:, None].copy(), backend.to_tensor(values[mask].reshape(len(mask), 1, -1))
     )
-    layout = {
-        "num_guard_carriers": (used[0], size - 1 - used[-1]),
-        "dc_null": bool(np.ptp(used) == len(used)),
-    }
     return ofdm.ResourceGrid(
         SYMBOLS,
-        size,
-        spacing,
+        band.size,
+        band.spacing,
         len(mask),
-        cyclic_prefix_length=9 * size // 128,
+        cyclic_prefix_length=band.prefix,
         pilot_pattern=pattern,
-        **layout,
+        num_guard_carriers=(band.used[0], band.size - 1 - band.used[-1]),
+        dc_null=band.has_null,
     )
 
 
-def case(seed: list[int]) -> dict:
+class Case(NamedTuple):
+    """A grid and its channel h [slots, ports, symbols, K]. `folded` is the share of power that aliases."""
+
+    name: str
+    pilots: Pilots
+    added: str
+    more: np.ndarray
+    band: Band
+    h: np.ndarray
+    sequence: np.ndarray
+    noise: np.ndarray
+    no: float
+    options: dict
+    folded: float
+
+    def sent(self, mask: np.ndarray) -> np.ndarray:
+        """The pilots of each port. The second port has a cover code."""
+        cover = self.pilots.mask * (-1) ** (self.pilots.mask.cumsum(axis=1) + 1)
+        return np.array([mask, cover][: self.pilots.ports]) * self.sequence
+
+    def received(self, mask: np.ndarray, *, despread: bool = False) -> np.ndarray:
+        """y with Sionna's axes."""
+        received = (self.h * self.sent(mask)).sum(axis=1) + self.noise
+        if despread:
+            pairs = (received * self.sequence.conj())[:, mask].reshape(len(received), -1, 2).mean(axis=-1)
+            received[:, mask] = pairs.repeat(2, axis=1) * self.sequence[mask]
+        y = np.zeros((len(received), 1, 1, SYMBOLS, self.band.size), complex)
+        y[:, 0, 0][..., self.band.used] = received
+        return y
+
+
+def draw_band(rng: np.random.Generator, count: int) -> Band:
+    spacing, size, null = rng.choice([15e3, 30e3, 60e3]), count, False
+    if rng.random() >= 0.4:
+        size, null = 2 + 2 * int(count * rng.uniform(0.55, 0.8)), rng.random() < 0.5
+    used = size // 2 - count // 2 + np.arange(count + null)
+    return Band(size, spacing, used[used != size // 2] if null else used)
+
+
+def draw_case(seed: list[int]) -> Case:
     rng = np.random.default_rng(seed)
     blocks = 273 if rng.random() < 0.03 else int(np.exp(rng.uniform(0, np.log(274))))
-    kind = rng.choice(["comb", "staggered", "irregular", "type 1", "type 2"])
-    if kind == "irregular":
-        # They cost the cube of the band, and would take most of the run.
-        blocks = min(blocks, 50)
-    count, spacing = 12 * blocks, rng.choice([15e3, 30e3, 60e3])
-    size, null = (
-        (count, False)
-        if rng.random() < 0.4
-        else (2 + 2 * int(count * rng.uniform(0.55, 0.8)), rng.random() < 0.5)
-    )
-    used = size // 2 - count // 2 + np.arange(count + null)
-    used = used[used != size // 2] if null else used
+    kind, count = rng.choice(["comb", "staggered", "irregular", "type 1", "type 2"]), 12 * blocks
+    band = draw_band(rng, count)
     pilots, slots = draw_pilots(rng, kind, count), int(np.clip(800 // blocks, 4, 32))
-    duration, snr_db = (size + 9 * size // 128) / (size * spacing), rng.uniform(-5, 40)
-    prefix = duration - 1 / spacing
+    duration, snr_db = (band.size + band.prefix) / (band.size * band.spacing), rng.uniform(-5, 40)
 
     family, profile = (TdlChannel, CdlChannel)[rng.integers(2)], rng.choice(list("ABCDE"))
     speed, spread = rng.choice([0, 3, 30, 60, 120]) / 3.6, rng.choice([30e-9, 100e-9, 300e-9])
-    timing, shift = (
-        rng.uniform(-0.5, 0.5) * prefix * (rng.random() < 0.5),
-        rng.uniform(-200, 200) * (rng.random() < 0.3),
-    )
-    bundle = int(rng.choice([24, 48])) if rng.random() < 0.2 and "irregular" not in pilots.name else None
-    geometry = Geometry(slots * pilots.ports, 1, 1, size * spacing, duration, SYMBOLS, 1)
+    timing = rng.uniform(-0.5, 0.5) * (duration - 1 / band.spacing) * (rng.random() < 0.5)
+    shift = rng.uniform(-200, 200) * (rng.random() < 0.3)
+    bundle = int(rng.choice([24, 48])) if rng.random() < 0.2 and kind != "irregular" else None
+    geometry = Geometry(slots * pilots.ports, 1, 1, band.size * band.spacing, duration, SYMBOLS, 1)
     paths = family(profile=profile, delay_spread=spread, speed=speed).source(geometry).draw(rng)
     delays, shares = paths.delays[0] + timing, paths.powers.sum(axis=0) / paths.powers.sum()
-    atoms = delay_dictionary((used - size // 2) * spacing, delays)
-    h = (atoms @ paths.gains[0]).swapaxes(1, 2) * np.exp(2j * np.pi * shift * duration * np.arange(SYMBOLS))[
-        :, None
-    ]
+    atoms = delay_dictionary((band.used - band.size // 2) * band.spacing, delays)
+    turn = np.exp(2j * np.pi * shift * duration * np.arange(SYMBOLS))
+    h = (atoms @ paths.gains[0]).swapaxes(1, 2) * turn[:, None]
     if bundle:
         h = h * np.exp(2j * np.pi * rng.random((len(h), 1, blocks))).repeat(bundle, axis=-1)[..., :count]
     h = (h / np.sqrt(abs2(h).mean())).reshape(slots, pilots.ports, SYMBOLS, count)
+
     no, sequence = 10 ** (-snr_db / 10), 1j ** rng.integers(4, size=(SYMBOLS, count))
     noise = np.sqrt(no) * gaussian(rng, (slots, SYMBOLS, count))
-    cover = pilots.mask * (-1) ** (pilots.mask.cumsum(axis=1) + 1)
     options = {"bundle_size": bundle}
     if pilots.mask.any(axis=1).sum() == 1:
         # One symbol cannot show the fading, and the estimator asks to be told.
         options["max_doppler"] = float(np.hypot(speed * CARRIER / 3e8, np.sqrt(2) * shift))
-
-    def run(mask: np.ndarray, *, baseline: bool = False) -> tuple[float, float, bool]:
-        values = np.array([mask, cover][: pilots.ports]) * sequence
-        received = (h * values).sum(axis=1) + noise
-        if baseline and pilots.ports == 2:
-            pairs = (received * sequence.conj())[:, mask].reshape(slots, -1, 2).mean(axis=-1)
-            received[:, mask] = pairs.repeat(2, axis=1) * sequence[mask]
-        y = np.zeros((slots, 1, 1, SYMBOLS, size), complex)
-        y[:, 0, 0][..., used] = received
-        grid = resource_grid(values, used, size, spacing)
-        linear = backend.phy().ofdm.LSChannelEstimator
-        estimator = (
-            linear(grid, interpolation_type="lin") if baseline else SBLChannelEstimator(grid, **options)
-        )
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            outputs = estimator(backend.to_tensor(y), backend.to_tensor(no))
-        h_hat, err_var = (backend.to_numpy(output)[:, 0, 0, 0, 0] for output in outputs)
-        warned = any(issubclass(one.category, ChanestWarning) for one in caught)
-        return abs2(h_hat - h[:, 0]).mean(), err_var.mean(), warned
-
-    (error, stated, warned), (added, more) = run(pilots.mask), with_more(rng, pilots, used)
-    error_more, stated_more, warned_more = run(more)
-    span = 1 / (pilots.spacing * spacing)
+    span = 1 / (pilots.spacing * band.spacing)
     folded = shares[(delays < -span / 3) | (delays > delays.min() + 0.9 * span)].sum()
-    band = f"{blocks} RB {spacing / 1e3:.0f} kHz{' DC' * null}"
-    motion = f"{family.__name__[:3]}-{profile} {spread * 1e9:.0f} ns {speed * 3.6:.0f} km/h"
-    impairments = f"{timing * 1e6:+.1f} us {shift:+.0f} Hz bundle {bundle}"
+    name = (
+        f"{seed} {pilots.name} {blocks} RB {band.spacing / 1e3:.0f} kHz{' DC' * band.has_null} "
+        f"{family.__name__[:3]}-{profile} {spread * 1e9:.0f} ns {speed * 3.6:.0f} km/h "
+        f"{timing * 1e6:+.1f} us {shift:+.0f} Hz bundle {bundle} {snr_db:.0f} dB"
+    )
+    return Case(name, pilots, *with_more(rng, pilots), band, h, sequence, noise, no, options, folded)
+
+
+def run(case: Case, mask: np.ndarray, *, baseline: bool = False) -> tuple[float, float, bool]:
+    """The first port's error, its mean `err_var`, and whether the estimator warned."""
+    grid = resource_grid(case.sent(mask), case.band)
+    if baseline:
+        estimator = backend.phy().ofdm.LSChannelEstimator(grid, interpolation_type="lin")
+    else:
+        estimator = SBLChannelEstimator(grid, **case.options)
+    y = case.received(mask, despread=baseline and case.pilots.ports == 2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        outputs = estimator(backend.to_tensor(y), backend.to_tensor(case.no))
+    h_hat, err_var = (backend.to_numpy(output)[:, 0, 0, 0, 0] for output in outputs)
+    warned = any(issubclass(one.category, ChanestWarning) for one in caught)
+    return abs2(h_hat - case.h[:, 0]).mean(), err_var.mean(), warned
+
+
+def score(case: Case) -> dict:
+    error, stated, warned = run(case, case.pilots.mask)
+    error_more, stated_more, warned_more = run(case, case.more)
     return {
-        "case": f"{seed} {pilots.name} {band} {motion} {impairments} {snr_db:.0f} dB",
+        "case": case.name,
         "error": to_db(error),
-        "gain": to_db(run(pilots.mask, baseline=True)[0] / error),
+        "gain": to_db(run(case, case.pilots.mask, baseline=True)[0] / error),
         "offset": to_db(stated / error),
         "warned": warned,
-        "added": added,
+        "added": case.added,
         "cost": to_db(error_more / error),
         "offset_more": to_db(stated_more / error_more),
         "warned_more": warned_more,
         # A path that folds back is wrong twice: where it is, and where it lands.
-        "aliased": 2 * folded > 0.1 * error,
+        "aliased": 2 * case.folded > 0.1 * error,
     }
 
 
@@ -197,7 +235,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--csv", help="write every case to this file")
     arguments = parser.parse_args()
-    results = pd.DataFrame([case([arguments.seed, index]) for index in range(arguments.cases)])
+    results = pd.DataFrame([score(draw_case([arguments.seed, index])) for index in range(arguments.cases)])
     if arguments.csv:
         results.to_csv(arguments.csv, index=False)
     summarise(results)
