@@ -44,7 +44,7 @@ def received(batch: int, channel: dict | None = None, pilots: dict | None = None
 
 
 def speed() -> None:
-    link, trial, slots, no = received(BATCH, slots=64)
+    link, trial, slots, no = received(BATCH, slots=96)
     truth = trial.reception.statistics
     lmmse = backend.lmmse_estimator(link.grid, truth.time_covariance(14), truth.frequency_covariance())
     peer = best_time(partial(backend.compiled(lmmse, xla=False), slots[0], no), repeats=2)
@@ -57,7 +57,7 @@ def speed() -> None:
             times.append(time.process_time() - start)
     report("Sionna's compiled LMMSE, ms a slot", 1e3 * peer / BATCH)
     report("times faster than it, from cold", peer / cold)
-    report("times faster than it, stateful (mean of slots 33 to 64)", peer / np.mean(times[32:]))
+    report("times faster than it, stateful (mean of slots 33 to 96)", peer / np.mean(times[32:]))
     report("times faster than it, stateful (mean of slots 1 to 32)", peer / np.mean(times[:32]))
 
 
@@ -85,7 +85,9 @@ def cost(batch: int, antennas: int, **changes: object) -> np.ndarray:
 
 def scaling() -> None:
     narrow, wide = ({"fft_size": 12 * blocks} for blocks in (68, 273))
+    drawn = {"pattern": "random", "spacing": 4, "symbols": [2, 11]}
     for what, growth in (
+        ("band of irregular pilots", cost(4, 1, pilots=drawn, **wide) / cost(4, 1, pilots=drawn, **narrow)),
         ("batch", cost(64, 1) / cost(16, 1)),
         ("antennas", cost(2, 64) / cost(2, 16)),
         ("band, up to 273 resource blocks", cost(4, 1, **wide) / cost(4, 1, **narrow)),

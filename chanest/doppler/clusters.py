@@ -8,10 +8,10 @@ one must rise well above the noise.
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from chanest.arrays import Array, Matrix, Vector
 from chanest.doppler.tuning import CLUSTER_ENDS, CLUSTER_STARTS, LEVEL_CHANGE_DB, SAMPLE_REUSE
+from chanest.jit import kernel
 
 # The levels over the noise, in dB. Finer ones change nothing, since the posterior mean lies between them.
 LEVELS_DB = np.arange(-5.0, 125.0, 5.0)
@@ -47,7 +47,7 @@ def _transitions(starts: float, ends: float) -> Matrix:
     return transitions
 
 
-@njit(cache=True, fastmath={"reassoc", "contract", "arcp", "afn"}, error_model="numpy")
+@kernel(fastmath={"reassoc", "contract", "arcp", "afn"})
 def _smooth(
     mean_square: Array, floor: Array, samples: Array, levels: Vector, transitions: Matrix, lead: int
 ) -> Array:
@@ -83,7 +83,7 @@ def _smooth(
     return powers
 
 
-@njit(cache=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy", inline="always")
+@kernel(fastmath={"reassoc", "contract", "arcp"}, inline="always")
 def _move(belief: Vector, transitions: Matrix, moved: Vector) -> None:
     """One step of the chain, normalised."""
     total = belief.sum()

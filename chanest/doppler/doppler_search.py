@@ -48,9 +48,13 @@ class DopplerPrior:
         """Minus the log-prior of a width. The prior is uniform up to a stated limit, or else log-uniform."""
         if self.limit < np.inf:
             # A limit of zero must still leave the slowest candidates inside it.
-            limit = max(self.limit, SLOWEST_TURN)
+            limit = max(self.limit, 2 * SLOWEST_TURN)
             return np.where(width > limit, SIGNIFICANCE**2 / 2, -np.log(width / limit))
-        return np.log1p((width / (USUAL_DOPPLER_RANGE * self.assumed or np.inf)) ** 2)
+        return self.rarity(width)
+
+    def rarity(self, frequency: Array) -> Array:
+        """The cost of a Doppler frequency far beyond the usual one."""
+        return 2 * np.log1p((frequency / (USUAL_DOPPLER_RANGE * self.assumed or np.inf)) ** 2)
 
 
 class Candidate(NamedTuple):
@@ -103,7 +107,11 @@ def _best_spectrum(series: Series, prior: DopplerPrior, free: bool) -> Spectrum:
         centre = shift * (candidates[-1].cost < candidates[0].cost)
         # The decay per step ranges from static to white.
         rough = _zoom(series, "decay", centre, (1e-8, 10.0), prior)
-        candidates.append(rough._replace(cost=rough.cost + PARAMETER_COST))
+        # A radio channel is smooth through a slot, unless the pilots clearly show otherwise.
+        penalty = SIGNIFICANCE**2 / 2 if np.ptp(times) < prior.block else PARAMETER_COST
+        candidates.append(rough._replace(cost=rough.cost + penalty))
+    if prior.limit < np.inf:
+        candidates.append(_at_limit(series, prior))
     spectrum = _average(candidates)
     if not isinstance(series, ModeSeries):
         return spectrum
@@ -113,6 +121,12 @@ def _best_spectrum(series: Series, prior: DopplerPrior, free: bool) -> Spectrum:
     centre = (spectrum.weight * spectrum.shift).sum(axis=1)
     weak = _zoom(series.without_strongest(), "spread", centre, spreads, prior).spectrum
     return _with_scatter(spectrum, np.exp((weak.weight * np.log(weak.spread + TINY)).sum(axis=1)))
+
+
+def _at_limit(series: Series, prior: DopplerPrior) -> Candidate:
+    """A stated limit is often the Doppler shift itself, so it gets as much prior as all widths below it."""
+    spectrum = Spectrum.of(spread=np.full((len(series.y), 1), prior.limit))
+    return Candidate(spectrum, series.deviance(spectrum.kernel(series.times, series.times)[:, None])[:, 0])
 
 
 def _average(candidates: list[Candidate]) -> Spectrum:
@@ -145,6 +159,13 @@ def _mean_shift(series: Series) -> Vector:
     return (weights * np.angle(products)).sum(axis=1) / (2 * np.pi * weights @ lengths + TINY)
 
 
+def _shift_cost(series: Series, shift: Vector, width: Array, prior: DopplerPrior) -> Array:
+    """The cost of fitting a shift [B] to spectra of these widths [B, H]. Fine tuning costs more."""
+    size = np.abs(shift)[:, None]
+    through_noise = 1 / (np.pi * series.usual_gap * np.sqrt(series.snr[:, None]) + TINY)
+    return SHIFT_COST * (size > 0) + prior.rarity(size) + np.log1p(size / np.hypot(width, through_noise))
+
+
 def _zoom(
     series: Series, parameter: str, shift: Vector, bounds: tuple[float, float], prior: DopplerPrior
 ) -> Candidate:
@@ -158,19 +179,22 @@ def _zoom(
     distinct, place = np.unique(np.abs(lags), return_inverse=True)
     # The first round is the same for all links, and so shares its work.
     low, high = np.log(bounds)[:, None]
+    whole, places = high - low, np.linspace(0, 1, CANDIDATES)
     for _ in range(ZOOMS):
-        logs = np.linspace(low, high, CANDIDATES, axis=-1)
+        logs = low[:, None] + (high - low)[:, None] * places
         family = Spectrum.of(**{parameter: np.exp(logs)})
         cost = turned.deviance(family.shapes(distinct)[..., place.reshape(lags.shape)])
         cost += prior.cost(np.maximum(np.exp(logs), np.abs(shift)[:, None]))
+        if shift.any():
+            cost += _shift_cost(series, shift, np.exp(logs), prior)
         likely = cost < cost.min(axis=1, keepdims=True) + 2 * PARAMETER_COST
         logs = np.broadcast_to(logs, cost.shape)
-        share = (high - low) / np.ptp(np.log(bounds))
+        share = (high - low) / whole
         low = logs[links, np.maximum(likely.argmax(axis=1) - 1, 0)]
         high = logs[links, np.minimum(CANDIDATES - likely[:, ::-1].argmax(axis=1), CANDIDATES - 1)]
     weight = np.exp(cost.min(axis=1, keepdims=True) - cost)
     # The evidence is the mean likelihood in the last range, times that range's share of the prior.
-    total = cost.min(axis=1) - np.log(weight.mean(axis=1) * share) + SHIFT_COST * (shift != 0)
+    total = cost.min(axis=1) - np.log(weight.mean(axis=1) * share)
     if parameter == "spread":
         # Once the change between snapshots stands well above the noise, too narrow a spectrum costs little:
         # it interpolates linearly. Too wide a one bends the estimate, so the average leans away from it.

@@ -35,11 +35,20 @@ class Noise(NamedTuple):
 
 
 class State(NamedTuple):
-    """The fit to the newest window, the noise given, the number of updates, and whether the fit converged."""
+    """What one update hands to the next.
+
+    Attributes:
+        fit: To the newest window.
+        noise: As it was given.
+        age: The number of updates.
+        surprised: The last update whose snapshots contradicted each link's statistics, or 0: [B].
+        converged: Whether the powers did.
+    """
 
     fit: Fit
     noise: Noise
     age: int
+    surprised: Vector
     converged: bool = True
 
 
@@ -74,7 +83,7 @@ class Engine:
         doubled = is_review(age) and age <= min(YOUTH, len(observations.times))
         if state is None or doubled or not state.fit.statistics.power.any():
             fit, converged = self._from_cold(observations, noise)
-            return State(fit, noise, age, converged)
+            return State(fit, noise, age, np.zeros(len(noise.learn), int), converged)
         return self._follow(state, observations, noise)
 
     def _from_cold(self, observations: Observations, noise: Noise) -> tuple[Fit, bool]:
@@ -132,14 +141,21 @@ class Engine:
             fit = Fit.of(observations, statistics)
         if fit is None:
             return state
-        return State(self._adapt(fit, last, noise.learn, age), noise, age)
+        surprise = _misfit(fit) > _misfit(last) + SIGNIFICANCE
+        review = surprise | self._is_due(age, state.surprised)
+        fit = self._adapt(fit, review, noise.learn, age)
+        return State(fit, noise, age, np.where(surprise, age, state.surprised))
 
-    def _adapt(self, fit: Fit, last: Fit, learn: Vector, age: int) -> Fit:
-        """Move the statistics of the links that are due by the schedule, or that fit worse than before."""
+    def _is_due(self, age: int, surprised: Vector) -> Vector:
+        """The links whose spectrum the schedule searches at this update, [B]."""
         # A few single snapshots show little of the spectrum, so each few more may change it.
-        growing = not self.doppler.block and age < REVIEW_PERIOD and age % (1 + age // YOUTH) == 0
-        scheduled = is_review(age) or growing
-        review = np.ones(len(learn), bool) if scheduled else _misfit(fit) > _misfit(last) + SIGNIFICANCE
+        growing = not self.doppler.block and age < REVIEW_PERIOD / 2 and age % (1 + age // YOUTH) == 0
+        # A sudden change spoils the spectrum until the snapshots before it have left the window.
+        recovering = [calm > YOUTH and is_review(calm) for calm in (age - surprised).tolist()]
+        return np.array(recovering) | is_review(age) | growing
+
+    def _adapt(self, fit: Fit, review: Vector, learn: Vector, age: int) -> Fit:
+        """Search the spectrum of the links to `review`, and move the powers where they are due."""
         new_paths = np.asarray(newcomers(fit.evidence, fit.smoother).any(axis=1))
         if new_paths.any():
             # The spectrum is searched on the paths that have power, so new ones come first.

@@ -82,7 +82,7 @@ class Observations:
         return replace(self, y=self.y[links], received=self.received[links])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fading:
     """How the coefficients of each link change with time.
 

@@ -1,15 +1,18 @@
 """The observations as the search for the Doppler spectrum sees them: the likelihood of any time kernel."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil
 from typing import Self
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import get_lapack_funcs
 
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint, compressed
 from chanest.doppler.model import Comb, Observations, Patterns, Statistics
 from chanest.doppler.scattered import stretches
-from chanest.doppler.tuning import MAX_MODES, MODE_WEIGHTING
+from chanest.doppler.tuning import LONG_RECORD, MAX_MODES, MIN_STRETCH, MODE_WEIGHTING, WEAKEST_CELL
 from chanest.inference.kronecker import KroneckerSolve, TimeBasis, modal_basis
 
 
@@ -22,15 +25,16 @@ class _Series:
     received: Array
     noise_var: Vector
 
-    @property
+    @cached_property
     def snr(self) -> Vector:
         """Of one snapshot, over all its observations: [B]."""
         return abs2(self.y).sum(axis=3).mean(axis=(1, 2)) / self.noise_var
 
-    @property
+    @cached_property
     def usual_gap(self) -> float:
         """The steps between snapshots: a quantile that neither adjacent pilots nor bursts of losses set."""
-        return float(np.quantile(np.diff(self.times), 0.7, method="higher"))
+        gaps = np.sort(np.diff(self.times))
+        return float(gaps[ceil(0.7 * (len(gaps) - 1))])
 
     def shifted(self, shift: Vector) -> Self:
         """With each link's spectrum moved by a Doppler shift."""
@@ -79,22 +83,34 @@ class ModeSeries(_Series):
 
     def deviance(self, kernels: Array) -> Array:
         """Minus the log-likelihood [B, H] of the kernels [B or 1, H, o, o], without a constant."""
-        links, sequences, snapshots, modes = self.y.shape
-        time = TimeBasis.of(self._masked(kernels))
-        y = compressed(self.y.transpose(0, 3, 1, 2)).transpose(0, 3, 1, 2).reshape(links, snapshots, -1)
+        links, _, snapshots, modes = self.y.shape
+        time, y = TimeBasis.of(self._masked(kernels)), self._by_snapshot
         vectors = adjoint(time.vectors).reshape(len(time.vectors), -1, snapshots)
         # Real eigenvectors act on the real and the imaginary parts alike, which halves the work.
-        z = vectors @ (y if np.iscomplexobj(vectors) else np.ascontiguousarray(y).view(float))
+        z = vectors @ (y if np.iscomplexobj(vectors) else y.view(float))
         energy = abs2(z).reshape(links, -1, snapshots, modes, z.shape[-1] // modes).sum(axis=-1)
         variance = time.weight[..., None] * self.gain[:, None, None] + self.noise_var[:, None, None, None]
         # Each candidate may rescale each mode, so that an error in a gain favours none of them.
         by_mode = np.log(variance).sum(axis=2) + snapshots * np.log((energy / variance).sum(axis=2) + TINY)
-        # Weak paths may move faster than the strong ones on which the error depends. While the samples are
-        # too few for a spectrum that serves both, the strong ones weigh more.
+        return (by_mode @ self._mode_weights[..., None])[..., 0]
+
+    @cached_property
+    def _by_snapshot(self) -> Array:
+        """y as [B, o, modes * sequences], with no more sequences than snapshots."""
+        y = compressed(self.y.transpose(0, 3, 1, 2)).transpose(0, 3, 1, 2)
+        return np.ascontiguousarray(y.reshape(len(y), len(self.times), -1))
+
+    @cached_property
+    def _mode_weights(self) -> Array:
+        """How much each mode counts, [B, modes].
+
+        Weak paths may move faster than the strong ones on which the error depends. While the samples are too
+        few for a spectrum that serves both, the strong ones weigh more.
+        """
+        _, sequences, snapshots, _ = self.y.shape
         share = self.gain * (self.gain.sum(axis=1) / ((self.gain**2).sum(axis=1) + TINY))[:, None]
         weights = np.minimum(share * (sequences * snapshots / 2) ** 2, 1.0) ** MODE_WEIGHTING
-        weights *= self.gain > 0
-        return sequences * (by_mode @ weights[..., None])[..., 0] / (1 if np.iscomplexobj(self.y) else 2)
+        return sequences * weights * (self.gain > 0) / (1 if np.iscomplexobj(self.y) else 2)
 
     def slopes(self, kernel: Matrix) -> tuple[float, Vector, Vector]:
         """For a single link: the deviance, and `observed` and `expected` (see `Evidence`) for each lag."""
@@ -126,14 +142,56 @@ class PatternSeries(_Series):
 
     def deviance(self, kernels: Array) -> Array:
         """See `ModeSeries.deviance`."""
-        observations = Observations(self.y, self.times, self.sensing, self.received)
         kernels = self._masked(kernels)
-        total = np.zeros((len(self.y), kernels.shape[1]))
-        for link, index in np.ndindex(total.shape):
-            kernel = kernels[link % len(kernels), index]
-            parts = stretches(observations, link, kernel, self.power[link], float(self.noise_var[link]))
-            total[link, index] = sum(stretch.deviance() for stretch, _, _ in parts)
+        deviance = self._of_one_slot if len(self.times) <= MIN_STRETCH else self._of_stretches
+        total = np.array([deviance(link, kernels[link % len(kernels)]) for link in range(len(self.y))])
         return total / (1 if np.iscomplexobj(self.y) else 2)
+
+    def _of_stretches(self, link: int, kernels: Array) -> Vector:
+        observations = Observations(self.y, self.times, self.sensing, self.received)
+        power, noise_var = self.power[link], float(self.noise_var[link])
+        by_kernel = (stretches(observations, link, kernel, power, noise_var) for kernel in kernels)
+        return np.array([sum(stretch.deviance() for stretch, _, _ in parts) for parts in by_kernel])
+
+    def _of_one_slot(self, link: int, kernels: Array) -> Vector:
+        """A few snapshots are reduced to their strongest modes, and all kernels are factored at once."""
+        z, snapshot, gram = self._modes[link]
+        covariances = kernels[:, snapshot[:, None], snapshot] * gram + self.noise_var[link] * np.eye(
+            len(gram)
+        )
+        roots = np.linalg.cholesky(covariances)
+        solve = get_lapack_funcs("trtrs", [roots, z])
+        energy = np.array([abs2(solve(root, z.T, lower=True)[0]).sum() for root in roots])
+        log_det = 2 * len(z) * np.log(roots.diagonal(0, 1, 2).real).sum(axis=1)
+        return log_det + (z.size * np.log(energy + TINY) if self._doubts_powers else energy)
+
+    @property
+    def _doubts_powers(self) -> bool:
+        """On a few snapshots, too low a power would pass for fast fading. So the scale is left free."""
+        return len(self.times) <= LONG_RECORD
+
+    @cached_property
+    def _modes(self) -> list[tuple[Matrix, Vector, Matrix]]:
+        """For each link: y in the modes [L, P], the snapshot of each mode, and their static covariance."""
+        matrices, pattern = self.sensing
+        found = []
+        for y, power, noise_var in zip(self.y, self.power, self.noise_var, strict=True):
+            weighted = matrices * np.sqrt(power)
+            gain, basis = np.linalg.eigh(weighted @ adjoint(weighted))
+            gain, basis = gain[:, -MAX_MODES:], adjoint(basis[..., -MAX_MODES:])
+            heard = gain >= min(WEAKEST_CELL * noise_var, gain.max())
+            # A pattern that comes often needs fewer modes to show the fading.
+            rank = np.arange(gain.shape[1])[::-1]
+            heard &= rank * np.bincount(pattern, minlength=len(gain))[:, None] < 3 * MAX_MODES
+            snapshot, mode = np.nonzero(heard[pattern])
+            rows = (basis @ weighted)[pattern[snapshot], mode]
+            z = np.einsum("pm,lpm->lp", basis[pattern[snapshot], mode], y[:, snapshot])
+            gram = rows @ adjoint(rows)
+            if self._doubts_powers:
+                measured = max(abs2(z).mean(axis=0).sum() - noise_var * len(rows), noise_var)
+                gram *= measured / (gram.trace().real + TINY)
+            found.append((z, snapshot, gram))
+        return found
 
 
 Series = ModeSeries | PatternSeries

@@ -28,7 +28,8 @@ class Spectrum(NamedTuple):
         cls, weight: ArrayLike = 1.0, shift: ArrayLike = 0.0, spread: ArrayLike = 0.0, decay: ArrayLike = 0.0
     ) -> "Spectrum":
         """From values that broadcast against each other. The default is a static channel."""
-        return cls(*(np.array(v, float, ndmin=1) for v in np.broadcast_arrays(weight, shift, spread, decay)))
+        zeros = np.zeros(np.broadcast(weight, shift, spread, decay).shape or 1)
+        return cls(zeros + weight, zeros + shift, zeros + spread, zeros + decay)
 
     @classmethod
     def mix(cls, spectra: Sequence["Spectrum"]) -> "Spectrum":

@@ -25,15 +25,16 @@ USUAL_DOPPLER_RANGE = 5.0
 # The fastest turns by this many between snapshots, where a Jakes correlation has its minimum.
 SLOWEST_TURN, FASTEST_TURN = 3e-4, 0.61
 # A fading path turns its phase by chance, so a common shift must gain this much log-likelihood (fitted).
-SHIFT_COST = 5.0
+SHIFT_COST = 4.0
 # With few samples, a mode counts towards the spectrum as its share of the power to this exponent (fitted).
 MODE_WEIGHTING = 0.15
 # The SNR of the change between snapshots from which the spectrum leans to the narrow side (fitted).
 CLEAR_CHANGE = 300.0
 
-# --- The error that comes of learning the powers: see error_variance.py (fitted) ---
+# --- The error that comes of learning the powers ---
 
-LEARNING_ERROR, MISSED_CELLS, EXTRAPOLATION_ERROR = 0.7, 0.9, 1 / 3
+# Beyond the pilots, the variance is multiplied by its own growth to this exponent (fitted).
+EXTRAPOLATION_ERROR = 1 / 3
 
 # --- Checks of the model against the pilots ---
 
@@ -79,7 +80,7 @@ SEARCH_PASSES = 12
 ROLLOFF_STARTS, ROLLOFF_LEEWAY = (0.6, 0.4, 0.85), 0.12
 # A stream is young for this many updates. After that, it moves its powers and searches its spectrum once
 # in this many, or when new snapshots surprise it.
-YOUTH, POWER_PERIOD, REVIEW_PERIOD = 8, 4, 32
+YOUTH, POWER_PERIOD, REVIEW_PERIOD = 8, 4, 64
 
 # --- Limits on the work ---
 
@@ -93,6 +94,11 @@ MAX_MODES, MAX_LINES = 32, 256
 MAX_PATHS, MAX_PATH_PILOTS = 12, 192
 # Observations with no fast form are factored in stretches of at most this many, but of at least one slot.
 MAX_DENSE, MIN_STRETCH = 768, 14
+# With more irregular pilots than this on a symbol, the delays are screened first. The screen looks at this
+# many combinations of antennas and symbols at most, and keeps this many cells on each side of a path.
+MAX_UNSCREENED, SCREEN_SAMPLES, SCREEN_MARGIN = 128, 8, 2
+# A window of fewer cells than this gets finer delays, by at most this factor.
+FEW_CELLS, MAX_REFINEMENT = 48, 4
 # The fewest pilots in a comb. One that is only a part of a symbol's pilots needs more to speak for the rest.
 MIN_COMB, MIN_PART = 3, 10
 # With a dictionary that is a plain matrix: the cells to which a window beyond twice the cyclic prefix is cut,

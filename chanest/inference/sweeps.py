@@ -4,12 +4,12 @@ Each kernel takes C-contiguous arrays, all real or all complex, and works in pla
 """
 
 import numpy as np
-from numba import njit
 
 from chanest.arrays import Matrix, Vector
+from chanest.jit import kernel
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_kernel = njit(cache=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
+_kernel = kernel(fastmath={"reassoc", "contract", "arcp"})
 
 # Belief propagation has diverged once a sweep moves this much further than the first did.
 _DIVERGED = 1e4

@@ -10,10 +10,10 @@ Import this module late: Numba takes long to load.
 """
 
 import numpy as np
-from numba import njit
 from scipy import fft
 
 from chanest.arrays import Array, abs2
+from chanest.jit import kernel
 
 
 class ToeplitzInverse:
@@ -57,7 +57,7 @@ class ToeplitzInverse:
         return self.size - 2.0 * np.arange(self.size)
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@kernel(fastmath={"reassoc", "contract"})
 def _levinson(real: Array, imag: Array) -> tuple[Array, Array]:
     """Levinson's recursion. Separate real and imaginary parts and a reversed predictor let it vectorise."""
     count, size = real.shape

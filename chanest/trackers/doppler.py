@@ -2,7 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from chanest.inference.snapshots import Snapshots
 from chanest.trackers.base import OnlineTracker
 
 STATIC = Fading.of(Spectrum.of([[1.0]]))
+# A stream reports the same fading from one search of the spectrum to the next.
+_density = lru_cache(maxsize=1)(Fading.density)
 
 
 class _Snapshot(NamedTuple):
@@ -97,7 +99,7 @@ class DopplerSBL(OnlineTracker):
     def _update(self, state: State | None, window: list[_Snapshot]) -> State | None:
         if not window:
             return None
-        y = np.stack([one.y for one in window], axis=1)
+        y = np.array([one.y for one in window]).swapaxes(0, 1)
         observations = Observations.of(y[None], np.array([one.step for one in window]), _sensing(window))
         # A noise variance that is to be learnt starts 10 dB below the observations.
         noise = Noise(np.array([self.noise_var or abs2(y).mean() / 10]), np.array([not self.noise_var]))
@@ -134,12 +136,12 @@ class DopplerSBL(OnlineTracker):
             power, fading, noise_var = state.fit.statistics
         else:
             power, fading, noise_var = np.zeros((1, count)), STATIC, np.array([self.noise_var or 1.0])
-        doppler, doppler_power = fading.density(MAX_RECORD if self.lag is None else self.memory)
+        doppler, doppler_power = _density(fading, MAX_RECORD if self.lag is None else self.memory)
         return {
             "power": power[0],
             "noise_var": float(noise_var[0]),
-            "doppler": doppler,
-            "doppler_power": doppler_power[0],
+            "doppler": doppler.copy(),
+            "doppler_power": doppler_power[0].copy(),
         }
 
 

@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from chanest.arrays import Array, Matrix, Vector, abs2
-from chanest.doppler.grid.bundles import Bundles, find_bundle_size, split
+from chanest.doppler.grid.bundles import find_bundle_size, split
 from chanest.doppler.grid.self_check import findings
 from chanest.doppler.grid.stream import Stream, StreamState
 from chanest.doppler.grid.window import Settings
@@ -14,6 +15,13 @@ from chanest.doppler.tiles import tiles
 from chanest.doppler.tuning import MAX_RECORD, WEAKEST_CELL
 from chanest.errors import ChanestWarning
 from chanest.receivers.ofdm.layout import GridLayout, Paths
+
+
+class Part(NamedTuple):
+    """The estimator of a group of like bundles, and their subcarriers [bundles, k]."""
+
+    stream: Stream
+    columns: Matrix
 
 
 class DopplerStream:
@@ -39,31 +47,39 @@ class DopplerStream:
         self._array_shape = array_shape
         self._lag = lag
         self._stated_size = bundle_size
-        self._size = bundle_size  # The bundle size in use, stated or detected.
-        self._parts: list[tuple[Stream, Matrix]] = []
-        self._states: list[StreamState | None] = []
-        self.follow(layout)
+        self._layout = layout
+        self._splits: dict[int | None, list[Part]] = {}  # By bundle size, stated or detected.
         self.reset()
 
     def reset(self) -> None:
         """Forget all slots, and any bundles that were detected."""
-        self._states = [None] * len(self._parts)
+        self._use(self._stated_size)
         self._slot = -1
-        if self._size != self._stated_size:
-            self._size = self._stated_size
-            self.follow(self._layout)
 
     def follow(self, layout: GridLayout) -> None:
         """Take new pilots. What was learnt stays if they measure the channel in the same way."""
         self._layout = layout
-        bundles = split(layout.heard_with(self._stream), layout.subcarriers, layout.fft_size, self._size)
-        if len(bundles) == len(self._parts) and all(map(_same, bundles, self._parts)):
-            return
-        self._parts = [
-            (Stream(model, self._settings, self._memory or 1, self._array_shape), columns)
+        parts = self._split(self._size)
+        if len(parts) != len(self._parts) or not all(map(_same, parts, self._parts)):
+            self._splits = {self._size: parts}
+            self._use(self._size)
+        else:
+            self._splits = {self._size: self._parts}
+
+    def _use(self, size: int | None) -> None:
+        """Start afresh, with bundles of this size."""
+        if size not in self._splits:
+            self._splits[size] = self._split(size)
+        self._size, self._parts = size, self._splits[size]
+        self._states: list[StreamState | None] = [None] * len(self._parts)
+
+    def _split(self, size: int | None) -> list[Part]:
+        layout = self._layout
+        bundles = split(layout.heard_with(self._stream), layout.subcarriers, layout.fft_size, size)
+        return [
+            Part(Stream(model, self._settings, self._memory or 1, self._array_shape), columns)
             for model, columns in bundles
         ]
-        self._states = [None] * len(bundles)
 
     def __call__(self, y: Array, noise_var: Matrix, h_hat: Array, err_var: Array) -> None:
         """Fill in the outputs from y, all [links, antennas, symbols, K], and noise_var [links, antennas]."""
@@ -120,14 +136,14 @@ class DopplerStream:
         heard = np.flatnonzero(channel.snr[0] > WEAKEST_CELL)
         heard = heard[np.argsort(delays[heard])]
         # A comb's phases count from its first pilot, and those of `Paths` from DC.
-        origin = self._parts[0][0].model.tones[0] * channel.on_comb / self._layout.fft_size
+        origin = self._parts[0].stream.model.tones[0] * channel.on_comb / self._layout.fft_size
         return Paths(delays[heard], gains[:, heard] * np.exp(2j * np.pi * origin * delays[heard]))
 
     def _look_for_bundles(self, y: Array) -> None:
         """Cut the band into bundles if none were stated but the channel jumps at their edges."""
         if self._size is not None:
             return
-        model = self._parts[0][0].model
+        model = self._parts[0].stream.model
         if size := find_bundle_size(model, model.measure(y, self._layout.stream_pilots[self._stream])):
             warnings.warn(
                 f"The channel jumps every {size} subcarriers, as under a precoder for each bundle, so the "
@@ -135,8 +151,7 @@ class DopplerStream:
                 ChanestWarning,
                 stacklevel=3,
             )
-            self._size = size
-            self.follow(self._layout)
+            self._use(size)
 
     def _steps(self, pilot_symbols: Vector) -> Iterator[tuple[slice, Vector, bool]]:
         """The pilot symbols of each update, the symbols that it estimates, and whether it starts afresh."""
@@ -151,8 +166,8 @@ class DopplerStream:
             yield slice(start, stop), symbols[visible == stop], False
 
 
-def _same(bundles: Bundles, part: tuple[Stream, Matrix]) -> bool:
-    return bundles.model.same_as(part[0].model) and np.array_equal(bundles.columns, part[1])
+def _same(one: Part, other: Part) -> bool:
+    return one.stream.model.same_as(other.stream.model) and np.array_equal(one.columns, other.columns)
 
 
 def _span(indices: Vector) -> slice:

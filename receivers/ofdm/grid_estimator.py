@@ -65,7 +65,7 @@ class GridEstimator:
         settings = Settings(
             _doppler_prior(layout, max_doppler),
             layout.cyclic_prefix,
-            _delay_limit(layout, max_delay),
+            _delay_limit(layout, max_delay, _resolved_span(layout)),
             _oversampling(kind, oversampling),
             _loss_chain(checked, options),
         )
@@ -208,13 +208,14 @@ def _warn_of_unused(**arguments: Any) -> None:
             warnings.warn(f"Only doppler-sbl has a use for {name}.", ChanestWarning, stacklevel=4)
 
 
-def _delay_limit(layout: GridLayout, max_delay: float | None) -> float | None:
-    """`max_delay` in samples. Streams that cannot be told apart are refused here too."""
-    streams = range(len(layout.stream_pilots))
-    span = min(
-        PilotModel.of(layout.heard_with(stream), layout.subcarriers, layout.fft_size).span
-        for stream in streams
-    )
+def _resolved_span(layout: GridLayout) -> float:
+    """The delays that the pilots of every stream tell apart. Two streams with the same pilots are refused."""
+    heard = map(layout.heard_with, range(len(layout.stream_pilots)))
+    return min(PilotModel.of(pilots, layout.subcarriers, layout.fft_size).span for pilots in heard)
+
+
+def _delay_limit(layout: GridLayout, max_delay: float | None, span: float) -> float | None:
+    """`max_delay` in samples, with a warning if it exceeds the `span` that the pilots resolve."""
     if max_delay is None:
         return None
     if checks.number("max_delay", max_delay, low=0) > MAX_DELAY:

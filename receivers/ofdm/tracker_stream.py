@@ -114,7 +114,7 @@ class TrackerStream:
         for seen, served in tiles(tones, columns, MAX_PILOT_TONES):
             inside = np.isin(np.arange(pilots.shape[-1]), tones[seen])
             model = PilotModel.of(pilots * inside, layout.subcarriers, layout.fft_size)
-            delays = axis.candidates(window, axis.grid_step(model, settings.oversampling))
+            delays = axis.candidates(window, axis.grid_step(model.cell, settings.oversampling))
             atoms = model.atoms(delays)
             matrices = model.sensing(atoms) * model.amplitude
             # A symbol without pilots is lost, so any A will do. It gets that of the last pilot symbol.

@@ -10,6 +10,7 @@ from scipy.linalg import toeplitz
 from chanest.arrays import gaussian
 from chanest.doppler.learning import Fit
 from chanest.doppler.model import Comb, Fading, Observations, Patterns, Statistics, matrices
+from chanest.doppler.series import series_of
 from chanest.doppler.spectrum import Spectrum
 from chanest.doppler.tiles import tiles
 from chanest.inference.toeplitz import ToeplitzInverse
@@ -119,6 +120,22 @@ def test_an_observation_may_have_a_variance_of_its_own(form):
     covariance = np.einsum("tmn,tnp->tmp", A, cross)[seen] + np.diag(statistics.noise_var[0] * variance[seen])
     expected = cross @ np.linalg.solve(covariance, observations.y[0, 0][seen])
     np.testing.assert_allclose(fit.posterior.mean(TIMES)[0, 0], expected, atol=1e-9)
+
+
+def test_the_doppler_search_on_changing_pilots_ranks_kernels_by_the_joint_gaussians_likelihood():
+    observations, statistics = problem("patterns")
+    A, y = matrices(observations.sensing, 4), observations.y[0].reshape(2, -1)
+    static = np.einsum("tmn,n,skn->tmsk", A, statistics.power[0] + 1, A.conj())
+    # The search scales the powers to the measured energy, and the whole covariance to its best fit.
+    noise = statistics.noise_var[0] * np.eye(y.shape[1])
+    static *= ((abs(y) ** 2).sum() / 2 - noise.trace()) / np.einsum("tmtm", static).real
+    kernels, expected = SPECTRUM.kernel(TIMES, TIMES), []
+    for kernel in kernels:
+        covariance = (static * kernel[:, None, :, None]).reshape(noise.shape) + noise
+        energy = (y.conj().T * np.linalg.solve(covariance, y.T)).real.sum()
+        expected.append(2 * np.linalg.slogdet(covariance)[1] + y.size * np.log(energy))
+    series = series_of(observations, statistics._replace(power=statistics.power + 1))
+    np.testing.assert_allclose(series.deviance(kernels[None])[0], expected)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,9 @@ def test_any_pilots_beat_linear_interpolation_with_a_true_err_var(name, timing, 
     guards = {"fft_size": 112, "num_guard_carriers": (8, 7), "dc_null": True} if null else {}
     grid, rng = grid_with(MASKS[name](), cyclic_prefix_length=7, **guards), np.random.default_rng(1)
     layout = GridLayout.of(grid)
-    h = multipath(rng, layout, (12, 1, 1), delays=CLUSTER + timing, doppler=4e-3)[0]
+    # Four phase-tracking pilots see the fading by chance, so their error varies widely from slot to slot.
+    slots = 36 if name == "PT-RS" else 12
+    h = multipath(rng, layout, (slots, 1, 1), delays=CLUSTER + timing, doppler=4e-3)[0]
     h = h * np.exp(2j * np.pi * shift * np.arange(14))[:, None]
     gain, offset = score(grid, h, receive(rng, layout, h, 3e-3), 3e-3)
     assert gain > 2
@@ -77,6 +79,48 @@ def test_phase_tracking_pilots_cost_nothing(symbols, no):
         y = (h[:, :, :, 0, 0] + np.sqrt(no) * gaussian(rng, (12, 1, 1, 14, 96))) * layout.pilots[0, 0]
         errors.append(error_db(run(block(grid, max_doppler=10.0), y, no)[0], h))
     assert errors[1] < errors[0] + 0.1
+
+
+def errors_with(masks, no, slots, options=None, **channel):
+    """The error in dB under each mask, on the same channels and noise."""
+    for mask in masks:
+        grid, rng = grid_with(mask, cyclic_prefix_length=mask.shape[1] // 14), np.random.default_rng(0)
+        layout = GridLayout.of(grid)
+        h = multipath(rng, layout, (slots, 1, 1), **channel)[0]
+        y = (h[:, :, :, 0, 0] + np.sqrt(no) * gaussian(rng, (slots, 1, 1, *mask.shape))) * layout.pilots[0, 0]
+        yield error_db(run(block(grid, **options or {}), y, no)[0], h)
+
+
+def test_a_channel_stated_to_be_static_gains_from_an_adjacent_symbol():
+    one, two = errors_with([comb(4, [2]), comb(4, [1, 2])], 0.1, 32, {"max_doppler": 0}, doppler=0.0)
+    assert two < one - 2
+
+
+def test_an_adjacent_symbol_costs_short_staggered_combs_nothing():
+    usual = staggered([0, 4, 7, 11], 3, 12)
+    more = usual.copy()
+    more[5] = usual[0]
+    before, after = errors_with([usual, more], 2e-4, 16, delays=[0.3, 0.4, 0.6], doppler=0.028)
+    assert after < before + 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("no", [1.0, 1e-3])
+def test_screening_the_delays_of_irregular_pilots_costs_no_accuracy(no, monkeypatch):
+    mask = comb(1, shape=(14, 480)) & (np.random.default_rng(0).random(480) < 0.3)
+    delays = np.r_[CLUSTER - 9, 14.3, 31.7]
+    (screened,) = errors_with([mask], no, 16, delays=delays)
+    monkeypatch.setattr("chanest.doppler.grid.all_pilots.MAX_UNSCREENED", 480)
+    (whole,) = errors_with([mask], no, 16, delays=delays)
+    assert screened < whole + 0.5
+
+
+def test_irregular_pilots_on_273_resource_blocks_are_nearly_as_good_as_a_comb():
+    regular = comb(4, shape=(14, 3276))
+    drawn = comb(1, shape=(14, 3276)) & (np.random.default_rng(0).random(3276) < 0.25)
+    errors = errors_with([regular, drawn], 0.01, 3, delays=[-80.4, -78.9, 3.3, 120.7, 210.2], doppler=1e-4)
+    on_comb, on_irregular = errors
+    assert on_irregular < on_comb + 3 < -35
 
 
 def test_staggered_pilots_resolve_paths_beyond_what_one_symbol_does():

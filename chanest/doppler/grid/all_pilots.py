@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chanest.arrays import Array, Vector, abs2, adjoint
+from chanest.arrays import TINY, Array, Vector, abs2, adjoint
 from chanest.doppler.doppler_search import learn_fading
 from chanest.doppler.engine import Engine, Noise, State
 from chanest.doppler.grid import delays as axis
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.response import Channel
+from chanest.doppler.grid.screen import occupied
 from chanest.doppler.grid.window import Settings, Window
 from chanest.doppler.learning import Fit, settle
 from chanest.doppler.model import Observations, Patterns, matrices
@@ -19,8 +20,10 @@ from chanest.doppler.tuning import (
     CERTAIN_CELL,
     CROWDED,
     MAX_DENSE,
+    MAX_UNSCREENED,
     NEGLIGIBLE,
     PARAMETER_COST,
+    QUIET_PILOTS,
     RESOLVED_PASSES,
     SIGNIFICANCE,
     WEAKEST_CELL,
@@ -34,12 +37,14 @@ class LinkFit(NamedTuple):
     Attributes:
         channel: The result.
         state: Of the engine, if it ran on a whole window of delays.
+        delays: Those that it ran on.
         wide: Whether that was the wide window.
         crowded: Whether it found nearly as many paths there as the pilots can carry.
     """
 
     channel: Channel
     state: State | None = None
+    delays: Vector | None = None
     wide: bool = False
     crowded: bool = False
 
@@ -67,59 +72,104 @@ class AllPilots:
             core = AllPilots(model.only(main), settings)
             first = core.update(before, window.only(main, len(core.model.tones)), noise, None, review=review)
             return first._replace(channel=self._extended(first.channel, window))
-        if before and before.wide:
-            return self._on_wide_window(before.state, window, noise)
+        # Screening makes the wide window as cheap as the usual one.
+        if (before and before.wide) or (survey is None and self._is_screened):
+            return self._on_wide_window(before, window, noise)
         if survey:
             usual = LinkFit(self._extended(survey, window))
         else:
             bounds = axis.window(model, settings.prefix, settings.max_delay)
-            usual = self._on_window(before.state if before else None, window, noise, bounds)
+            usual = self._on_window(before, window, noise, bounds)
         if review and self._worth_widening(usual, survey, window):
             widened = self._on_wide_window(None, window, noise)
-            if self._score(widened.channel, window) > self._score(usual.channel, window) + SIGNIFICANCE:
+            gain = self._score(widened.channel, window) - self._score(usual.channel, window)
+            if gain > SIGNIFICANCE and not self._mimics_fading(widened.channel, survey, window):
                 return widened
         return usual
 
-    def _on_wide_window(self, state: State | None, window: Window, noise: Noise) -> LinkFit:
-        bounds = axis.wide_window(self.model, self.settings.prefix)
-        return self._on_window(state, window, noise, bounds)._replace(wide=True)
+    @property
+    def _is_screened(self) -> bool:
+        return self.model.counts.max() > MAX_UNSCREENED and len(self.model.weights) == 1
+
+    def _on_wide_window(self, before: LinkFit | None, window: Window, noise: Noise) -> LinkFit:
+        bounds = axis.wide_window(self.model, self.settings.prefix, self.settings.max_delay)
+        return self._on_window(before, window, noise, bounds)._replace(wide=True)
 
     def _on_window(
-        self, state: State | None, window: Window, noise: Noise, bounds: tuple[float, float]
+        self, before: LinkFit | None, window: Window, noise: Noise, bounds: tuple[float, float]
     ) -> LinkFit:
-        """Run the engine with every candidate delay within the bounds."""
+        """Run the engine with the candidate delays within the bounds."""
         model = self.model
-        step = axis.grid_step(model, self.settings.oversampling)
+        step = axis.refined_step(model, self.settings.oversampling, np.ptp(bounds))
+        atoms_per_cell = model.cell / step
         delays = axis.candidates(bounds, step)
+        capacity = min(len(model.tones), len(delays) * len(model.weights) / atoms_per_cell)
+        if self._is_screened and len(delays) > 1:
+            delays = self._screened(delays, before, window)
         atoms = model.atoms(delays)
-        cells = len(delays) * len(model.weights) * step / model.cell
+        cells = len(delays) * len(model.weights) / atoms_per_cell
         y, sensing = window.y, model.sensing(atoms)
-        # With far more pilots than cells, most directions hold only noise, and matter only for learning it.
-        if y.shape[-1] > 1.5 * cells and not noise.learn[0]:
-            snr = np.full(sensing.shape[-1], abs2(y).mean() / noise.variance[0])
+        # With far more pilots than cells, most directions hold only noise, and matter only for measuring it.
+        if y.shape[-1] > 1.5 * cells:
+            snr = np.full(sensing.shape[-1], abs2(y).mean() / max(noise.variance[0], TINY))
             y, sensing = _reduced(window, sensing, snr)
+            noise = self._noise_left_out(window, y, sensing, noise)
         resolved = cells <= CROWDED * window.y.shape[-1]
         passes = RESOLVED_PASSES if resolved else WIDE_PASSES
-        engine = Engine(self.settings.doppler, model.cell / step, passes, self.settings.losses, resolved)
-        if state and state.fit.statistics.power.shape[1] != sensing.shape[-1]:
-            state = None
+        engine = Engine(self.settings.doppler, atoms_per_cell, passes, self.settings.losses, resolved)
+        same_delays = before is not None and np.array_equal(before.delays, delays)
+        state = before.state if before and same_delays else None
         state = engine.update(state, _observations(window, y, sensing), noise)
-        channel = Channel(state.fit, atoms, delays[None], model.cell / step)
-        occupied = (channel.snr > CERTAIN_CELL).sum() * step / model.cell
-        return LinkFit(channel, state, crowded=occupied > CROWDED * min(len(model.tones), cells))
+        channel = Channel(state.fit, atoms, delays[None], atoms_per_cell)
+        paths = (channel.snr > CERTAIN_CELL).sum() / atoms_per_cell
+        return LinkFit(channel, state, delays, crowded=paths > CROWDED * capacity)
+
+    def _screened(self, delays: Vector, before: LinkFit | None, window: Window) -> Vector:
+        """The delays that may hold a path. Those of the last fit stand if they are nearly the same."""
+        noise_var = float(window.stated_noise.mean())
+        found = delays[occupied(self.model, window, delays, noise_var)]
+        if before is None or before.delays is None:
+            return found
+        unchanged = np.isin(found, before.delays).all() and len(before.delays) < 2 * len(found)
+        return before.delays if unchanged else found
+
+    def _noise_left_out(self, window: Window, y: Array, sensing: Array, noise: Noise) -> Noise:
+        """Measure a noise that is in doubt on the directions that `_reduced` left out, if they are enough."""
+        energy, count = self._left_out(window, _observations(window, y, sensing))
+        if not noise.learn[0] or count < SIGNIFICANCE**2:
+            return noise
+        return Noise(np.array([max(energy / count, 0.0)]), np.array([False]))
+
+    def _left_out(self, window: Window, seen: Observations) -> tuple[float, int]:
+        """The energy and the number of the samples that `_reduced` left out."""
+        pilots = np.count_nonzero(self.model.weights[0, window.pattern])
+        kept = matrices(seen.sensing, len(seen.times)).any(axis=-1).sum()
+        return abs2(window.y).sum() - abs2(seen.y).sum(), (pilots - kept) * seen.y.shape[1]
 
     def _extended(self, survey: Channel, window: Window) -> Channel:
         """Extend a fit to some of the pilots to all, with its statistics and its occupied delays."""
         channel = self._on_found_delays(survey, window)
+        surveyed = survey.fit.observations
+        # One symbol shows no fading, and short combs cannot be interpolated onto each other to show it.
+        fading_unseen = len(surveyed.times) == 1 or surveyed.y.shape[-1] < QUIET_PILOTS
+        searched = fading_unseen and len(window.times) > 1 and len(self.model.counts) > 1
+        if searched:
+            channel = self._with_new_fading(channel)
+        # The powers stand if they are this stream's alone, and have nearly the resolution of the whole band.
+        if len(self.model.weights) > 1 or channel.atoms_per_cell < 0.8 * survey.atoms_per_cell:
+            fit = settle(channel.fit, RESOLVED_PASSES, np.array([False]), channel.atoms_per_cell)
+            channel = replace(channel, fit=fit)
         # The powers were learnt from the survey's pilots, and carry its error.
         inherited = max(survey.learning_error[0] - channel.learning_error[0], 0)
         channel = replace(channel, left_out=channel.left_out + inherited)
-        fading_unseen = len(survey.fit.observations.times) == 1 and len(window.times) > 1
-        if fading_unseen or channel.misfit(self.model, window.newest(self.settings.doppler.block))[0] > 0:
-            observations, statistics = channel.fit.observations, channel.fit.statistics
-            fading = learn_fading(observations, statistics, self.settings.doppler, free=True)
-            channel = replace(channel, fit=Fit.of(observations, statistics._replace(fading=fading)))
+        if not searched and channel.misfit(self.model, window.newest(self.settings.doppler.block))[0] > 0:
+            channel = self._with_new_fading(channel)
         return channel
+
+    def _with_new_fading(self, channel: Channel) -> Channel:
+        observations, statistics = channel.fit.observations, channel.fit.statistics
+        fading = learn_fading(observations, statistics, self.settings.doppler, free=True)
+        return replace(channel, fit=Fit.of(observations, statistics._replace(fading=fading)))
 
     def _on_found_delays(self, survey: Channel, window: Window) -> Channel:
         """All pilots, with a coefficient for each stream at each delay where the survey found power."""
@@ -129,7 +179,7 @@ class AllPilots:
         kept = np.flatnonzero((survey.snr[0] > WEAKEST_CELL) | (power == power.max()))
         kept = kept[np.argsort(delays[kept])]
         atoms = model.atoms(delays[kept])
-        atoms_per_cell = model.cell * (len(delays) - 1) / np.ptp(delays) if len(delays) > 1 else 1.0
+        atoms_per_cell = model.cell / np.diff(np.sort(delays)).min() if len(delays) > 1 else 1.0
         # A comb measures the sum of all streams that share it.
         statistics = survey.fit.statistics._replace(power=np.tile(power[None, kept] / streams, streams))
         if survey.on_comb and model.combs:
@@ -141,15 +191,12 @@ class AllPilots:
         surveyed = survey.fit.observations
         lost = np.isin(window.times, surveyed.times[~surveyed.received[0]])
         fit = Fit.of(replace(observations, received=~lost[None]), statistics)
-        # The powers stand if they are this stream's alone, and have nearly the resolution of the whole band.
-        if streams > 1 or atoms_per_cell < 0.8 * (survey.atoms_per_cell or 0):
-            fit = settle(fit, RESOLVED_PASSES, np.array([False]), atoms_per_cell)
         left_out = (power.sum() - power[kept].sum()) / streams
         return Channel(fit, atoms, delays[None, kept], atoms_per_cell, left_out)
 
     def _worth_widening(self, usual: LinkFit, survey: Channel | None, window: Window) -> bool:
         """Whether the wide window is clearly wider and affordable, and the usual fit suggests a need."""
-        wide = axis.wide_window(self.model, self.settings.prefix)
+        wide = axis.wide_window(self.model, self.settings.prefix, self.settings.max_delay)
         wider = np.ptp(wide) > 1.2 * np.ptp((survey or usual.channel).delays)
         affordable = np.count_nonzero(self.model.weights[0]) <= MAX_DENSE
         if not (wider and affordable):
@@ -168,6 +215,23 @@ class AllPilots:
         staggered = len(self.model.positions) > 1
         return staggered and not self._one_comb_resolves() and _has_jumping_path(channel, newest.times)
 
+    def _mimics_fading(self, wide: Channel, survey: Channel | None, window: Window) -> bool:
+        """Whether the far paths of a fit to staggered combs are mostly weaker aliases of its near ones.
+
+        Unless a comb comes twice, a still path and its still alias look exactly like one path that fades.
+        """
+        combs = self.model.combs
+        if survey is None or combs is None:
+            return False
+        on_combs = [pattern for pattern in window.pattern if len(combs.rows[pattern])]
+        if len(set(on_combs)) < len(on_combs):
+            return False
+        delays, first = wide.delays[0], survey.delays.min()
+        snr = wide.snr[0, : len(delays)]
+        folded = first + (delays - first) % (self.model.fft_size / combs.step)
+        far = snr * ~np.isclose(folded, delays)
+        return bool(far[np.interp(folded, delays, snr) > snr].sum() > far.sum() / 2)
+
     def _one_comb_resolves(self) -> bool:
         """Whether a single comb tells apart all the delays that are to be expected."""
         combs = self.model.combs
@@ -177,13 +241,9 @@ class AllPilots:
     def _score(self, channel: Channel, window: Window) -> float:
         """The log-likelihood of all pilots, less what the fitted powers gain by chance."""
         fit = channel.fit
-        seen = fit.observations
         noise_var = fit.statistics.noise_var[0]
-        # The directions that `_reduced` left out hold noise alone.
-        pilots = np.count_nonzero(self.model.weights[0, window.pattern])
-        kept = matrices(seen.sensing, len(seen.times)).any(axis=-1).sum()
-        count = (pilots - kept) * seen.y.shape[1]
-        rest = count * np.log(noise_var) + (abs2(window.y).sum() - abs2(seen.y).sum()) / noise_var
+        energy, count = self._left_out(window, fit.observations)
+        rest = count * np.log(noise_var) + energy / noise_var
         cells = (channel.snr / (1 + channel.snr)).sum() / (channel.atoms_per_cell or 1)
         return float(fit.evidence.log_likelihood[0] - rest - PARAMETER_COST / 2 * cells)
 

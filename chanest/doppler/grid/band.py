@@ -4,6 +4,7 @@ Most reference signals are a comb or consist of combs, so the engine first surve
 of the pilots, each link is then fitted to all of them, with the delays at which the combs found power.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -48,6 +49,18 @@ class BandState(NamedTuple):
     def floor(self) -> Vector:
         """The least noise variance that the fit allows, [B]."""
         return COMB_NOISE_FLOOR * abs2(self.window.y).mean(axis=(1, 2, 3))
+
+    @property
+    def noise_var(self) -> Vector:
+        """The noise variance that each link was fitted with, [B]."""
+        return self.gather(lambda _, channel: channel.fit.statistics.noise_var)
+
+    def gather(self, value: Callable[[Vector, Channel], Vector]) -> Vector:
+        """One number for each link, [B], from a function of each part's links and channel."""
+        gathered = np.zeros(len(self.window.y))
+        for links, channel in self.channels:
+            gathered[links] = value(links, channel)
+        return gathered
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,30 @@ from chanest.dictionaries import PRECURSOR_SHARE
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.learning import Fit
 from chanest.doppler.powers import cell_sum
-from chanest.doppler.tuning import WINDOW_CELLS
+from chanest.doppler.tuning import FEW_CELLS, MAX_REFINEMENT, WINDOW_CELLS
 
 
 def circle_atoms(model: PilotModel, step: int, oversampling: int) -> int:
     """How many candidate delays go round the circle of a comb with this step."""
     span = model.fft_size / step
-    return next_fast_len(max(round(span / grid_step(model, oversampling)), np.ptp(model.tones) // step + 1))
+    atoms = round(span / refined_step(model, oversampling, span))
+    return next_fast_len(max(atoms, np.ptp(model.tones) // step + 1))
 
 
-def grid_step(model: PilotModel, oversampling: int) -> float:
+def grid_step(cell: float, oversampling: int) -> float:
     """The spacing of the candidates: `oversampling` of them share a tap, or a narrow band's cell."""
-    return max(np.floor(model.cell), 1) / oversampling
+    return max(np.floor(cell), 1) / oversampling
+
+
+def refined_step(model: PilotModel, oversampling: int, length: float) -> float:
+    """A finer spacing, where a window of this length has so few cells that it costs little.
+
+    A fit with slightly wrong delays matches every pilot, but goes astray beyond the outermost ones. With few
+    pilots, or with pilots that leave the band's ends bare, that is much of the band.
+    """
+    whole_band = np.clip(model.fft_size / (np.ptp(model.subcarriers) + 1), model.cell / 3, model.cell)
+    refinement = int(np.clip(FEW_CELLS * whole_band / max(length, whole_band) + 1e-9, 1, MAX_REFINEMENT))
+    return grid_step(whole_band, oversampling) / refinement
 
 
 def window(model: PilotModel, prefix: int, max_delay: float | None) -> tuple[float, float]:
@@ -48,11 +60,11 @@ def window(model: PilotModel, prefix: int, max_delay: float | None) -> tuple[flo
     return start, min(longest, end)
 
 
-def wide_window(model: PilotModel, prefix: int) -> tuple[float, float]:
+def wide_window(model: PilotModel, prefix: int, max_delay: float | None) -> tuple[float, float]:
     """For a channel that the usual window fails to explain: a signal that is early, or very late paths."""
     longest = max(prefix, len(model.tones) * model.cell)
     start = -min(model.span / 3, longest / 2 + model.cell)
-    return start, min(3 * longest, start + model.span)
+    return start, min(max(3 * longest, (max_delay or 0) + model.cell), start + model.span)
 
 
 def candidates(bounds: tuple[float, float], step: float) -> Vector:

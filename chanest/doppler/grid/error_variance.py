@@ -6,7 +6,7 @@ from scipy.special import j0
 from chanest.arrays import TINY, Array, Vector, abs2
 from chanest.doppler.learning import Fit
 from chanest.doppler.powers import sample_count
-from chanest.doppler.tuning import CERTAIN_CELL, EXTRAPOLATION_ERROR, LEARNING_ERROR, MISSED_CELLS, NEGLIGIBLE
+from chanest.doppler.tuning import CERTAIN_CELL, EXTRAPOLATION_ERROR, NEGLIGIBLE
 
 
 def learning_error(fit: Fit, snr: Array, atoms_per_cell: float) -> Vector:
@@ -14,16 +14,17 @@ def learning_error(fit: Fit, snr: Array, atoms_per_cell: float) -> Vector:
 
     A cell near the noise level has a Wiener gain w that is known only roughly. The error that this brings is
     proportional to w (1 - w), as in Prasad and Rao, "The Estimation of the Mean Squared Error of Small-Area
-    Estimators", 1990. It falls with the sample count, and grows with the number of cells that were searched.
+    Estimators", 1990. It falls with the sample count, and grows with the largest noise sample among the
+    cells that were searched.
     """
     smoother = fit.smoother
     uncertain = (snr / (1 + snr) ** 2).sum(axis=1) / atoms_per_cell
     # While even the strongest cell is near the noise, others like it have probably been missed.
-    uncertain += MISSED_CELLS / (1 + snr.max(axis=1) / CERTAIN_CELL)
+    uncertain += 1 / (1 + snr.max(axis=1) / CERTAIN_CELL)
     pilots = smoother.column_energy.max()
     noise = fit.statistics.noise_var / (pilots * smoother.time_weights.max(axis=1) + TINY)
     samples = sample_count(smoother, smoother.time_weights) + TINY
-    return LEARNING_ERROR * np.log1p(pilots) * uncertain * noise / np.sqrt(samples)
+    return uncertain * noise * np.sqrt(np.log1p(pilots) / samples)
 
 
 def beyond_pilots(variance: Array, at_pilots: Vector) -> Array:

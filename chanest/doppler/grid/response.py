@@ -78,9 +78,9 @@ class Channel:
         response = np.take_along_axis(by_stream @ self.readout.T, positions, -1)
         return response * model.weights[:, None, None, window.pattern]
 
-    def variance_at_pilots(self, window: Window) -> Vector:
-        """The mean error variance on the window's symbols, [B]."""
-        return self.response(window.times)[1].mean(axis=(1, 2, 3))
+    def mean_variance(self, at: Vector) -> Vector:
+        """The mean error variance on these symbols, [B]."""
+        return self.response(at)[1].mean(axis=(1, 2, 3))
 
     def misfit(self, model: PilotModel, window: Window) -> Vector:
         """The power that the fit leaves in the pilots beyond the noise, where that is significant: [B]."""

@@ -39,10 +39,7 @@ def _delay_findings(model: PilotModel, band: BandState, sample_rate: float) -> I
 
 def _noise_findings(band: BandState, misfit: Vector) -> Iterator[ChanestWarning]:
     stated = band.window.stated_noise.mean(axis=1)
-    noise = np.empty(len(stated))
-    for links, channel in band.channels:
-        noise[links] = channel.fit.statistics.noise_var
-    noise += misfit
+    noise = band.noise_var + misfit
     if ((stated > 0) & (noise > FAR_OFF * np.maximum(stated, band.floor))).any():
         yield ChanestWarning(
             "The pilots hold more than the channel and the stated noise can explain. The cause may be "
@@ -53,11 +50,10 @@ def _noise_findings(band: BandState, misfit: Vector) -> Iterator[ChanestWarning]
 def _doppler_findings(stream: Stream, state: StreamState, symbol_rate: float) -> Iterator[ChanestWarning]:
     model, prior = stream.model, stream.settings.doppler
     gap = np.diff(model.symbols).max(initial=0)
-    width = 0.0
-    for _, channel in state.own.channels:
-        # Only a path some 20 dB above the noise shows its spectrum well enough for a warning.
-        heard = channel.snr.max(axis=1) > SIGNIFICANCE**3
-        width = max(width, (channel.fit.statistics.fading.spectrum.width() * heard).max())
+    widths = state.own.gather(lambda _, channel: channel.fit.statistics.fading.spectrum.width())
+    # Only a path some 20 dB above the noise shows its spectrum well enough for a warning.
+    heard = state.own.gather(lambda _, channel: channel.snr.max(axis=1)) > SIGNIFICANCE**3
+    width = (widths * heard).max()
     if gap > 1 and width * gap > FAST_TURN:
         yield AliasingWarning(
             f"The channel fades too fast for pilots {gap} symbols apart, so its Doppler shifts probably "

@@ -77,9 +77,10 @@ class Stream:
             others, noise = _other_streams(shared, model, new)
             new = new._replace(y=y - others, pattern=self._alone.pattern[symbols])
             own = self._fit(self._alone, own_before, new, since, noise)
-            # Where the streams' delays overlap, the joint fit knows that it could not separate them.
-            crosstalk = np.maximum(_variance_at_pilots(shared, new) - _variance_at_pilots(own, new), 0.0)
-        return StreamState(own, shared, _noise_shares(noise_var), self._misfit(own, new), crosstalk)
+            overlap = model.weights[1:].any(axis=(0, 2))[model.pattern[symbols]]
+            crosstalk = _crosstalk(shared, own, times[overlap])
+        misfit = own.gather(lambda links, channel: channel.misfit(self._alone, new.select(links)))
+        return StreamState(own, shared, _noise_shares(noise_var), misfit, crosstalk)
 
     def _fit(
         self, model: PilotModel, before: BandState | None, new: Window, since: int, noise: Noise | None = None
@@ -87,12 +88,6 @@ class Stream:
         """Fit the new pilots together with those remembered from the symbol `since` on."""
         window = before.window.joined(new, since) if before else new
         return Band(model, self.settings).update(before, window, noise)
-
-    def _misfit(self, own: BandState, new: Window) -> Vector:
-        misfit = np.zeros(len(new.y))
-        for links, channel in own.channels:
-            misfit[links] = channel.misfit(self._alone, new._replace(y=new.y[links]))
-        return misfit
 
     def response(self, state: StreamState, at: Vector) -> tuple[Array, Array]:
         """The response [B, bundles, antennas, at, K], and an error variance that broadcasts against it."""
@@ -112,10 +107,8 @@ class Stream:
 
     def sees_fading(self, state: StreamState) -> Vector:
         """Whether each link's fit rests on more than one symbol of the same channel, [B]."""
-        sees = np.full(len(state.misfit), len(state.own.window.times) > 1)
-        for links, channel in state.own.channels:
-            sees[links] &= (channel.fit.statistics.fading.block == 0) | (len(self.model.symbols) > 1)
-        return sees
+        continuous = state.own.gather(lambda _, channel: channel.fit.statistics.fading.block) == 0
+        return (continuous | (len(self.model.symbols) > 1)) & (len(state.own.window.times) > 1)
 
     def _unseen_fading(self, state: StreamState, at: Vector) -> Array:
         """The error that the prior expects of holding a lone symbol's estimate through the slot, [B, at]."""
@@ -135,17 +128,19 @@ class Stream:
 
 def _other_streams(shared: BandState, model: PilotModel, new: Window) -> tuple[Array, Noise]:
     """What the other streams add to the new pilots [B, L, o, m], and the noise that the joint fit found."""
-    channels = [channel for _, channel in shared.channels]
-    others = np.concatenate([channel.at_pilots(model, new)[1:].sum(axis=0) for channel in channels])
-    noise_var = np.concatenate([channel.fit.statistics.noise_var for channel in channels])
-    return others, Noise(noise_var, np.zeros(len(noise_var), bool))
+    others = [channel.at_pilots(model, new)[1:].sum(axis=0) for _, channel in shared.channels]
+    return np.concatenate(others), Noise(shared.noise_var, np.zeros(len(new.y), bool))
 
 
-def _variance_at_pilots(band: BandState, new: Window) -> Vector:
-    variance = np.zeros(len(new.y))
-    for links, channel in band.channels:
-        variance[links] = channel.variance_at_pilots(new)
-    return variance
+def _crosstalk(shared: BandState, own: BandState, times: Vector) -> Vector:
+    """Where the streams' delays overlap, the joint fit knows that it could not separate them.
+
+    This is its error variance beyond that of the stream's own fit, on the symbols that they share.
+    """
+    if not times.size:
+        return np.zeros(len(own.window.y))
+    joint, alone = (band.gather(lambda _, channel: channel.mean_variance(times)) for band in (shared, own))
+    return np.maximum(joint - alone, 0.0)
 
 
 def _noise_shares(noise_var: Matrix) -> Matrix:

@@ -41,7 +41,7 @@ class Window(NamedTuple):
         parts = zip(self.select(slice(None), slice(first, None)), new, (2, 0, 0, 1), strict=True)
         return Window(*(np.concatenate([old, part], axis) for old, part, axis in parts))
 
-    def select(self, links: slice, symbols: slice = slice(None)) -> "Window":
+    def select(self, links: slice | Vector, symbols: slice = slice(None)) -> "Window":
         return Window(
             self.y[links, :, symbols],
             self.times[symbols],
