@@ -65,7 +65,7 @@ class ResultData:
         """
         if target_ber is None and target_bler is None:
             target_ber, target_bler = self.report.target_ber, self.report.target_bler
-        targets = {}
+        targets: dict[tuple[str, ...], float] = {}
         if target_ber is not None:
             targets[BER_METRICS] = checks.positive("target_ber", target_ber)
         if target_bler is not None:

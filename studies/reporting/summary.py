@@ -17,7 +17,7 @@ from chanest.studies.analysis.tally import Tally
 from chanest.studies.metrics import FAILURE_RATE, in_order, metric
 from chanest.studies.reporting.results import Results
 from chanest.studies.reporting.stop_notes import exhausted_points, idle_rules
-from chanest.studies.scheduling.schedule import Series
+from chanest.studies.scheduling.schedule import Series, all_series
 from chanest.studies.storage import folder as files
 from chanest.studies.storage.corrections import explain
 from chanest.studies.storage.manifest import Manifest, PointEntry
@@ -36,12 +36,11 @@ def load_results(folder: PathLike) -> Results:
     if not os.path.isfile(path / files.COUNTS):
         raise InputError(f"{path} has no {files.COUNTS}, which holds its counts.")
     with closing(Store(path / files.COUNTS, create=False)) as store:
-        return summarise(manifest, store)
+        return summarise(manifest, store, all_series(manifest, store))
 
 
-def summarise(manifest: Manifest, store: Store) -> Results:
+def summarise(manifest: Manifest, store: Store, series: dict[int, Series]) -> Results:
     """The results of the trials that count, whether or not the run has finished."""
-    series = {setup: Series(manifest, setup, store) for setup in {point.setup for point in manifest.points}}
     estimates: list[Row] = []
     differences: list[Row] = []
     curves: list[pd.DataFrame] = []

@@ -24,7 +24,7 @@ from chanest.studies.running.pools import Pool, SerialPool, WorkerError, WorkerS
 from chanest.studies.running.processes import MAX_WORKERS, LocalWorkers
 from chanest.studies.running.progress import Progress
 from chanest.studies.scheduling.batches import Batch
-from chanest.studies.scheduling.schedule import Series
+from chanest.studies.scheduling.schedule import Series, all_series
 from chanest.studies.storage import folder as files
 from chanest.studies.storage.corrections import explain
 from chanest.studies.storage.manifest import AnotherStudy, Manifest, describe
@@ -72,10 +72,11 @@ def run_study(
             if folder:
                 files.write_manifest(folder, manifest)
             store = stack.enter_context(closing(Store(folder / files.COUNTS if folder else None)))
-            _simulate(pool, manifest, store, bar)
+            series = all_series(manifest, store)
+            _simulate(pool, manifest, list(series.values()), store, bar)
         manifest.finished_trials = manifest.trials
         bar.say("writing the report")
-        results = summarise(manifest, store)
+        results = summarise(manifest, store, series)
         if folder:
             files.write_manifest(folder, manifest)
             results.save(folder)
@@ -163,9 +164,7 @@ def _prepare(pool: Pool, jobs: dict[int, Job], manifest: Manifest, bar: Progress
             manifest.versions = [*manifest.versions, briefing.versions | own_code]
 
 
-def _simulate(pool: Pool, manifest: Manifest, store: Store, bar: Progress) -> None:
-    setups = dict.fromkeys(point.setup for point in manifest.points)
-    series = [Series(manifest, setup, store) for setup in setups]
+def _simulate(pool: Pool, manifest: Manifest, series: list[Series], store: Store, bar: Progress) -> None:
     outlook = Outlook(manifest, series)
     running: dict[Future[Any], tuple[Series, Batch]] = {}
     while unfinished := [one for one in series if one.unfinished]:

@@ -106,6 +106,12 @@ class Series:
             self.left.update(dict.fromkeys(level.rules.above_floors(), level.expected))
 
 
+def all_series(manifest: Manifest, store: Store) -> dict[int, Series]:
+    """By set-up, as far as the stored trials take them."""
+    setups = dict.fromkeys(point.setup for point in manifest.points)
+    return {setup: Series(manifest, setup, store) for setup in setups}
+
+
 def _lead_followers(levels: list[Level], *, complete: bool) -> None:
     """Give a receiver without the watched metric the most trials that any with it gets at this SNR.
 

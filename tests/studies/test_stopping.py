@@ -157,7 +157,7 @@ def test_batches_may_have_any_size_and_come_back_in_any_order(study, counts, sto
             in_flight.append(batch)
         batch = in_flight.pop(rng.integers(len(in_flight)))
         series.accept(batch, bench.run(batch))
-    shuffled = summarise(manifest, store)
+    shuffled = summarise(manifest, store, {0: series})
     assert counts(shuffled) == counts(expected)
     assert [text.partition(":")[0] for text in shuffled.warnings] == [
         text.partition(":")[0] for text in expected.warnings
