@@ -12,6 +12,7 @@ KINDS = {
     "ofdm": "chanest.link.ofdm.settings:OfdmScenario",
     "pusch": "chanest.link.pusch.settings:PuschScenario",
     "fdd": "chanest.link.fdd.settings:FddScenario",
+    "nr-downlink": "chanest.link.nr.settings:NrScenario",
     "linear": "chanest.link.linear.settings:LinearScenario",
 }
 

@@ -23,4 +23,5 @@ def data_folder():
 def _empty_registries(monkeypatch):
     """What one test registers, the next must not see."""
     monkeypatch.setattr("chanest.trackers.registry._registered", {})
+    monkeypatch.setattr("chanest.feedback.registry._registered", {})
     monkeypatch.setattr("chanest.receivers.ofdm.registry._registered", {})

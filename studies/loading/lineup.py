@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from chanest.errors import InputError, unknown_name
+from chanest.feedback.registry import registered_schemes
 from chanest.link import ReceiverSpec
 from chanest.receivers.ofdm.registry import registered_estimators
 from chanest.studies.loading.document import to_toml
@@ -76,7 +77,7 @@ def _read_entry(entry: Any) -> ReceiverSpec:
     if not isinstance(label, str) or len(label) > MAX_LABEL_LENGTH:
         raise InputError(f"The label of {name} must be text of at most {MAX_LABEL_LENGTH} characters.")
     name = name.strip()
-    if ":" not in name and name not in registered_trackers() | registered_estimators():
+    if ":" not in name and name not in registered_trackers() | registered_estimators() | registered_schemes():
         name, options = name.lower(), {key.lower(): item for key, item in options.items()}
     return ReceiverSpec(name, " ".join(label.split()), {key: _option(item) for key, item in options.items()})
 

@@ -1,0 +1,141 @@
+"""One user's reports through a trial, and what the base station knows of that user in each slot."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from chanest.arrays import Array
+from chanest.feedback import CQI_TABLES, Csi, CsiReporting, Scheme, eigenvectors, layer_sinr, select_cqi
+from chanest.feedback.bits import check_bits
+from chanest.feedback.reporting import CsiStation, CsiUser
+from chanest.link.nr.cell import Cell
+from chanest.link.nr.lineup import HOLD, Receiver
+from chanest.link.nr.measurement import User
+
+
+class Known(NamedTuple):
+    """What the base station has of a user in one slot: a precoder [subbands, ports, rank], and the CQI."""
+
+    precoder: Array
+    cqi: int
+
+
+class Exchange(NamedTuple):
+    """The outcome of a user's reports.
+
+    Attributes:
+        known: By slot. Slots with the same knowledge hold the same object.
+        bits: The length of each report that was due to act after the warm-up, lost or not.
+        seconds: That the predictor and the two ends of the scheme took.
+    """
+
+    known: dict[int, Known]
+    bits: list[int]
+    seconds: float
+
+
+def exchange(
+    cell: Cell, receiver: Receiver, user: User, csi: Array, noise_var: float, slots: range
+) -> Exchange:
+    """Send a report on every so many of the user's estimates `csi`, and note its effect on `slots`.
+
+    A report on the CSI-RS of slot s acts from slot s + delay, for one period. The intervals of a scheme
+    divide that period equally.
+    """
+    reporting, period, began = receiver.reporting, receiver.period, time.perf_counter()
+    sender, station = _ends(cell, reporting)
+    loss_period, known, lengths = cell.report_period(cell.feedback), {}, []
+    for sent, h in _reported_channels(cell, receiver, user, csi, noise_var):
+        bits = sender.report(h, noise_var)
+        arrives = bool(user.arrives[sent // loss_period])
+        latest = station.receive(bits if arrives else None)
+        if receiver.acknowledged:
+            sender.acknowledge(arrives)
+
+        start = sent + cell.feedback.delay
+        if start + period > cell.scored.start:
+            lengths.append(len(bits))
+        later = [station.precoder(interval) for interval in range(1, reporting.intervals)]
+        by_interval = [Known(precoder, latest.cqi) for precoder in (latest.precoder, *later)]
+        for age in range(period):
+            if start + age in slots:
+                known[start + age] = by_interval[(2 * age + 1) * reporting.intervals // (2 * period)]
+    return Exchange(known, lengths, time.perf_counter() - began)
+
+
+def perfect_knowledge(cell: Cell, user: User, noise_var: float, slots: range) -> dict[int, Known]:
+    """The true eigenvectors of each slot, at the rank and with the CQI that a user would choose for them."""
+    link, ranks = cell.link, sorted(cell.feedback.ranks)
+    if not cell.has_full_reports:
+        return {
+            slot: Known(v / np.sqrt(ranks[0]), 0) for slot, v in zip(slots, user.eigenvectors, strict=True)
+        }
+    known, table = {}, CQI_TABLES[link.mcs_table]
+    for slot in slots:
+        h = cell.true_csi(user.channel, [slot])[0]
+        scored = slot in cell.scored
+        v = (
+            user.eigenvectors[cell.scored.index(slot)]
+            if scored
+            else eigenvectors(h, link.subbands, ranks[-1])
+        )
+        precoders = [v[..., :rank] / np.sqrt(rank) for rank in ranks]
+        choices = [Known(w, select_cqi(layer_sinr(h, w, noise_var), link.mcs_table)) for w in precoders]
+        known[slot] = max(choices, key=lambda one: one.precoder.shape[-1] * table[one.cqi].efficiency)
+    return known
+
+
+def _reported_channels(
+    cell: Cell, receiver: Receiver, user: User, csi: Array, noise_var: float
+) -> Iterator[tuple[int, Array]]:
+    """Each report's slot, and the channel that it describes. A predictor sees every CSI-RS up to then."""
+    intervals, period = receiver.reporting.intervals, receiver.period
+    # The slots from a CSI-RS to the middle of each interval.
+    ahead = cell.feedback.delay - 0.5 + (np.arange(intervals) + 0.5) * period / intervals
+    predictor = None if isinstance(receiver.predictor, str) else receiver.predictor(ports=cell.link.panel)
+    for slot, h in zip(cell.occasions, csi, strict=True):
+        if predictor:
+            predictor.step(h.copy(), receiver.measurement.noise_var(noise_var))
+        if slot % period:
+            continue
+        if predictor:
+            future = np.array([predictor.predict(max(step, 0) / cell.pilots.period) for step in ahead])
+        else:
+            future = (
+                h[None].copy() if receiver.predictor == HOLD else cell.true_csi(user.channel, slot + ahead)
+            )
+        yield slot, future if len(future) > 1 else future[0]
+
+
+def _ends(cell: Cell, reporting: CsiReporting) -> tuple["CsiUser | _BareUser", "CsiStation | _BareStation"]:
+    if cell.has_full_reports:
+        return reporting.user(), reporting.station()
+    (scheme,) = reporting.schemes.values()
+    return _BareUser(scheme), _BareStation(scheme)
+
+
+class _BareUser:
+    """A scheme's user, called as that of a full report is."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self._user = scheme, scheme.user()
+        self.acknowledge = self._user.acknowledge
+
+    def report(self, h: Array, noise_var: float) -> Array:
+        return check_bits(self._user.report(self._scheme.check_channel(h)))
+
+
+class _BareStation:
+    """A scheme's station, called as that of a full report is."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self._station = scheme, scheme.station()
+
+    def receive(self, bits: Array | None) -> Csi:
+        precoder = self._scheme.check_precoder(self._station.receive(bits))
+        return Csi(precoder, self._scheme.rank, 0, np.zeros(len(precoder), int))
+
+    def precoder(self, interval: int) -> Array:
+        return self._scheme.check_precoder(self._station.precoder(interval))

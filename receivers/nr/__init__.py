@@ -1,0 +1,1 @@
+"""What an NR user estimates: its CSI from the CSI-RS, and its precoded channel from the DMRS."""
