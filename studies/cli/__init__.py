@@ -12,6 +12,7 @@ from chanest import __version__
 from chanest.errors import InputError
 from chanest.studies.cli.browse import list_choices, show
 from chanest.studies.cli.estimate import estimate
+from chanest.studies.cli.export import export
 from chanest.studies.cli.pilots import pilots
 from chanest.studies.cli.run import plot, run
 
@@ -25,7 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command("list")(list_choices)
-for _command in (show, run, plot, pilots, estimate):
+for _command in (show, run, plot, pilots, estimate, export):
     app.command()(_command)
 
 

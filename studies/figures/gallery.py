@@ -8,6 +8,7 @@ from chanest.studies.analysis.data import ResultData
 from chanest.studies.analysis.tables import place_text
 from chanest.studies.figures import delay, feedback
 from chanest.studies.figures.curves import metric_figure, time_figure, tradeoff_figure
+from chanest.studies.figures.overhead import overhead_figures
 from chanest.studies.figures.style import line_styles
 from chanest.studies.metrics import in_order
 
@@ -27,6 +28,7 @@ def draw_all(results: ResultData) -> dict[str, Figure]:
         figures[ACCURACY_AGAINST_TIME] = tradeoff_figure(results, accuracy, "seconds")
     if results.table.loc[results.table["metric"] == "feedback_bits", "value"].nunique() > 1:
         figures["efficiency_against_bits"] = tradeoff_figure(results, "spectral_efficiency", "feedback_bits")
+    figures |= overhead_figures(results)
     styles = line_styles(results.receivers, results.references)
     for number, example in enumerate(results.examples, 1):
         title = f"First trial, {place_text({'snr_db': example.snr_db, **example.swept}, results.snr_name)}"

@@ -37,6 +37,8 @@ def headline_metrics(results: ResultData) -> list[str]:
     if chosen := [name for name in results.report.metrics if name in names]:
         return chosen
     kinds = [BER_METRICS, ("rmse", "tnrmse"), ("spectral_efficiency",)]
+    if "feedback_rate" in names or "throughput" in names:
+        return [name for name in ("throughput", "bler", "sgcs", "feedback_rate") if name in names]
     if (results.table.loc[results.table["metric"] == "ber", "value"] == 0).any():
         kinds.insert(1, ("ber_uncoded",))  # it still tells receivers apart where the code leaves no errors
     return [name for kind in kinds for name in [name for name in kind if name in names][:1]] or names[:3]

@@ -44,6 +44,7 @@ class Job:
         receivers: By their index in the manifest.
         trackers: Registered trackers that the receivers name.
         estimators: Likewise, registered estimators.
+        schemes: Likewise, registered feedback schemes.
     """
 
     scenario: Scenario
@@ -51,6 +52,7 @@ class Job:
     receivers: dict[int, ReceiverSpec]
     trackers: dict[str, Any] = field(default_factory=dict)
     estimators: dict[str, Any] = field(default_factory=dict)
+    schemes: dict[str, Any] = field(default_factory=dict)
 
 
 class Briefing(NamedTuple):

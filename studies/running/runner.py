@@ -10,6 +10,7 @@ from typing import Any
 
 from chanest import checks
 from chanest.errors import ChanestWarning, InputError
+from chanest.feedback.registry import registered_schemes
 from chanest.plugins import import_object
 from chanest.receivers.ofdm.registry import registered_estimators
 from chanest.studies.loading.study import Study, load_study
@@ -109,16 +110,19 @@ def _jobs(study: Study, manifest: Manifest) -> dict[int, Job]:
     for point, entry in zip(study.points, manifest.points, strict=True):
         job = jobs.setdefault(entry.setup, Job(point.setup.scenario, point.setup.seed, {}))
         job.receivers.update({entry.receivers[spec.label]: spec for spec in point.receivers})
-    trackers, estimators = registered_trackers(), registered_estimators()
+    trackers, estimators, schemes = registered_trackers(), registered_estimators(), registered_schemes()
     for job in jobs.values():
         job.trackers.update({name: trackers[name] for name in _names(job) & trackers.keys()})
         job.estimators.update({name: estimators[name] for name in _names(job) & estimators.keys()})
+        job.schemes.update({name: schemes[name] for name in _names(job) & schemes.keys()})
     return jobs
 
 
 def _names(job: Job) -> set[str]:
-    """What may name a user's class: a receiver's name, or its `tracker` option."""
-    names = [name for spec in job.receivers.values() for name in (spec.name, spec.options.get("tracker"))]
+    """What may name a user's class: a receiver's name, some of its options, or a key of the link's tables."""
+    names: list[Any] = [*job.scenario.import_paths()]
+    for spec in job.receivers.values():
+        names += [spec.name, *map(spec.options.get, ("tracker", "estimator", "predictor"))]
     return {name for name in names if isinstance(name, str)}
 
 
@@ -127,8 +131,8 @@ def _modules(jobs: dict[int, Job]) -> set[str]:
     classes = []
     for job in jobs.values():
         classes += [type(job.scenario), *job.trackers.values(), *job.estimators.values()]
+        classes += job.schemes.values()
     paths = {name for job in jobs.values() for name in _names(job) if ":" in name}
-    paths |= {path for job in jobs.values() for path in job.scenario.import_paths()}
     classes += [import_object(path) for path in sorted(paths)]
     return {getattr(cls, "__module__", "") for cls in classes} | {path.partition(":")[0] for path in paths}
 

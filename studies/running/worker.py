@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
+from chanest.feedback.registry import register_scheme
 from chanest.receivers.ofdm.registry import register_estimator
 from chanest.studies.loading.user_code import importing_from
 from chanest.studies.running.bench import Bench, Job
@@ -104,6 +105,8 @@ def _bench(pickled: bytes) -> Bench:
         register_tracker(name, tracker)
     for name, estimator in job.estimators.items():
         register_estimator(name, estimator)
+    for name, scheme in job.schemes.items():
+        register_scheme(name, scheme)
     return Bench(replace(job, scenario=_relocated(job.scenario)))
 
 
