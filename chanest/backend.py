@@ -6,6 +6,7 @@ Nothing is imported before it is needed, since either framework takes seconds to
 import gc
 import io
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
 from functools import cache, lru_cache
@@ -241,7 +242,8 @@ def forget_topology(model: Any) -> None:
 
 
 def _framework() -> Any:
-    return import_module("torch" if uses_torch() else "tensorflow")
+    # Sionna has loaded it. An import here would make AutoGraph warn in a user's `tf.function`.
+    return sys.modules["torch" if uses_torch() else "tensorflow"]
 
 
 @contextmanager

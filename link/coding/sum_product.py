@@ -20,7 +20,7 @@ from chanest.link.coding.lanes import LANES, aligned, all_positive, clip, load, 
 
 # Holds a message to an LLR of 16.6, where Sionna's saturates in single precision.
 MAX_TANH = 1 - 2.0**-23
-# A posterior beyond this gives t = 1 whatever the message, and still fits single precision.
+# A posterior beyond this or its inverse gives |t| = 1 whatever the message. Both fit single precision.
 CERTAIN = 1e20
 MAX_RATIO = float(np.exp(MAX_LLR))
 
@@ -70,7 +70,7 @@ def _iterate(graph: Graph, source: Vector, posterior: Vector, messages: Vector, 
             for i in range(degree):
                 edge = np.uint32(first + i)  # unsigned, which spares Numba's test for a negative index
                 ratio = load(source, columns[edge] * stride + _wrapped(check + shifts[edge], z))
-                ratio = clip(single(ratio), 0.0, CERTAIN)
+                ratio = clip(single(ratio), 1 / CERTAIN, CERTAIN)
                 old = load(messages, edge * stride + check)
                 tanh = (ratio - old) / (ratio + old)
                 store(tanhs, i * LANES, tanh)

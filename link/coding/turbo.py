@@ -118,7 +118,6 @@ def _bcjr(ratios: Matrix, forward: Matrix, posterior: Matrix) -> None:
         )
     b0, b1, b2, b3, b4, b5, b6, b7 = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for step in range(len(ratios) - 1, -1, -1):
-        step = np.uint32(step)
         g01, g10, a = ratios[step, 0], ratios[step, 1], forward[step]
         g00, scale = g01 * g10, 1 / b0
         p00 = (a[0] * b0 + a[1] * b4 + a[6] * b7 + a[7] * b3) * g00

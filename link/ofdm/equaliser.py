@@ -23,9 +23,9 @@ def equalise(y: Array, h_hat: Array, err_var: Array, no: float, data: Vector) ->
     if err_var.shape != h_hat.shape or y.shape != (slots, antennas, *h_hat.shape[3:]):
         raise ValueError(f"y {y.shape}, h_hat {h_hat.shape} and err_var {err_var.shape} do not fit together.")
     return _equalise(
-        np.require(y, np.complex64, "CW").reshape(slots, antennas, -1),
-        np.require(h_hat, np.complex64, "CW").reshape(slots, antennas, users, -1),
-        np.require(err_var, np.float32, "CW").reshape(slots, antennas, users, -1),
+        np.require(y, np.complex64, ["C", "W"]).reshape(slots, antennas, -1),
+        np.require(h_hat, np.complex64, ["C", "W"]).reshape(slots, antennas, users, -1),
+        np.require(err_var, np.float32, ["C", "W"]).reshape(slots, antennas, users, -1),
         float(no),
         data,
     )

@@ -1,13 +1,15 @@
 """What the OFDM and PUSCH links share: channel, noise, estimation and its scores."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from chanest import backend, metrics
-from chanest.arrays import Array, abs2, gaussian
+from chanest.arrays import Array, Matrix, abs2, gaussian
 from chanest.channels.antennas import dictionary_shape
 from chanest.channels.replay import Replay
 from chanest.dictionaries import raised_cosine
@@ -177,12 +179,18 @@ class GridLink(Link[Trial]):
                 outcome.example[f"{prefix}delay_power"] = abs2(paths.gains).mean(axis=0)
         if true is None or isinstance(source, Replay) or not source.has_support:
             return
-        taps = np.arange(-2, max(self.layout.cyclic_prefix, np.ceil(true.delays.max()) + 3))
+        taps = range(-2, max(self.layout.cyclic_prefix, math.ceil(true.delays.max()) + 3))
         guess, actual = (_support(paths, taps, source.pulse.rolloff or 1.0) for paths in (estimated, true))
         outcome.metrics["srr"] = Ratio(metrics.srr(guess, actual))
         outcome.metrics["support_f1"] = Ratio(metrics.support_f1(guess, actual))
 
 
-def _support(paths: Paths, taps: Array, rolloff: float) -> Array:
-    energy = abs2(paths.gains @ raised_cosine(np.subtract.outer(paths.delays, taps), rolloff)).sum(axis=0)
+def _support(paths: Paths, taps: range, rolloff: float) -> Array:
+    energy = abs2(paths.gains @ _pulses(tuple(paths.delays.tolist()), taps, rolloff)).sum(axis=0)
     return energy > SUPPORT_SHARE * energy.sum()
+
+
+@lru_cache(maxsize=8)
+def _pulses(delays: tuple[float, ...], taps: range, rolloff: float) -> Matrix:
+    """[delays, taps]. The true delays and a tracker's grid of them come back in case after case."""
+    return raised_cosine(np.subtract.outer(delays, taps), rolloff)

@@ -78,7 +78,8 @@ def _line(known: Vector, length: int) -> Blend:
 def _linear(indices: Array) -> list[Blend]:
     """The steps that fill the pilot symbols, and then the other symbols."""
     _, symbols, width = indices.shape
-    across_frequency, across_time = [], []
+    across_frequency: list[Blend] = []
+    across_time: list[Blend] = []
     for own in indices:
         pilot_symbols = np.flatnonzero((own >= 0).any(axis=1))
         filled = width * (len(across_frequency) + np.arange(len(pilot_symbols)))[:, None] + np.arange(width)
