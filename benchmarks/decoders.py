@@ -22,9 +22,9 @@ from chanest.link.coding.decoding import MAX_LLR, Code
 WORDS = 1024
 BATCHES = (1, 4, 16, 64, 256)
 # k, n, and the SNR in dB of a QPSK symbol at which about one block in ten is lost.
-LDPC = [(300, 900, -0.7), (1200, 2400, 1.3), (5000, 9216, 1.7), (8448, 11264, 4.3)]
+LDPC = [(300, 900, -0.7), (1200, 2400, 1.3), (5000, 9216, 1.7), (8448, 11264, 4.15)]
 # k, the inverse of the rate, and that SNR.
-TURBO = [(1194, 2, 1.2), (2812, 3, -1.45)]
+TURBO = [(1194, 2, 1.2), (2812, 3, -1.33)]
 
 
 def transmit(code: Code, snr_db: float) -> tuple[Array, Array]:

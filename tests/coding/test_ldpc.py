@@ -60,7 +60,7 @@ def test_every_lifting_size_has_sionnas_codewords_and_posteriors(z, bg):
         pytest.param(500, 1000, 1.3, marks=pytest.mark.slow),
         pytest.param(1000, 1400, 3.8, marks=pytest.mark.slow),
         pytest.param(3840, 11000, -0.9, marks=pytest.mark.slow),
-        pytest.param(8448, 9200, 7.3, marks=pytest.mark.slow),
+        pytest.param(8448, 9200, 6.9, marks=pytest.mark.slow),
     ],
 )
 def test_the_block_decisions_are_sionnas_in_the_waterfall_and_on_extreme_llrs(k, n, snr_db):

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.sionna
     [
         (480, 0.4, 2, 1, 0.3),
         pytest.param(9216, 0.54, 4, 1, 1.6, marks=pytest.mark.slow),
-        pytest.param(24_012, 0.8, 6, 2, 4.9, marks=pytest.mark.slow),  # three blocks, of two lengths
+        pytest.param(24_012, 0.8, 6, 2, 4.7, marks=pytest.mark.slow),  # three blocks, of two lengths
         pytest.param(20_002, 0.24, 2, 1, -2.8, marks=pytest.mark.slow),  # two blocks on the second graph
     ],
 )
