@@ -18,7 +18,7 @@ def blocks(page, language):
 
 @pytest.mark.sionna
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/concepts.md", "docs/receivers.md", "docs/architecture.md"]
+    "page", ["README.md", "docs/concepts.md", "docs/receivers.md", "docs/decoders.md", "docs/architecture.md"]
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
