@@ -6,6 +6,7 @@ from typing import Any
 from chanest.errors import InputError, unknown_name
 from chanest.feedback.base import Scheme
 from chanest.feedback.etype2 import EnhancedTypeII, EnhancedTypeIIDoppler
+from chanest.feedback.tracked import Tracked
 from chanest.feedback.type1 import TypeI
 from chanest.plugins import check_options, import_object
 
@@ -13,6 +14,7 @@ _BUILT_IN: dict[str, type[Scheme]] = {
     "nr-type1": TypeI,
     "nr-etype2": EnhancedTypeII,
     "nr-etype2-doppler": EnhancedTypeIIDoppler,
+    "tracked": Tracked,
 }
 _registered: dict[str, type[Scheme]] = {}
 

@@ -49,9 +49,9 @@ def test_a_station_starts_without_a_beam_and_holds_its_precoder_over_a_loss(sche
 
 
 def test_the_station_needs_only_the_settings_and_the_bits(scheme):
-    elsewhere = pickle.loads(pickle.dumps(scheme.station()))
     bits = scheme.user().report(H)
     for form in (bits.tolist(), bits.astype(bool), bits.astype(np.float32)):
+        elsewhere = pickle.loads(pickle.dumps(scheme.station()))
         assert np.array_equal(elsewhere.receive(form), through(scheme, H))
 
 
@@ -59,6 +59,7 @@ def test_a_later_report_changes_no_earlier_precoder(scheme):
     user, station = scheme.user(), scheme.station()
     first = station.receive(user.report(H))
     kept = first.copy()
+    user.acknowledge(True)
     second = station.receive(user.report(multipath(np.random.default_rng(1), (8, 2), 52)))
     assert np.array_equal(first, kept)
     assert not np.allclose(second, first)
