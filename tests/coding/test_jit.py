@@ -17,7 +17,10 @@ print(inverse(0.0), sum(inverse.stats.cache_hits.values()))
 """
 
 
-@pytest.mark.parametrize(("writable", "outputs"), [(True, ["inf 0", "inf 1"]), (False, ["inf 0"])])
+@pytest.mark.parametrize(
+    ("writable", "outputs"),
+    [pytest.param(True, ["inf 0", "inf 1"], marks=pytest.mark.slow), (False, ["inf 0"])],
+)
 def test_a_kernel_runs_with_or_without_a_cache(writable, outputs, tmp_path):
     script, blocked = tmp_path / "script.py", tmp_path / "__pycache__"
     script.write_text(SCRIPT)

@@ -40,7 +40,7 @@ def with_lifting_size(z, bg):
 
 @pytest.mark.parametrize("bg", ["bg1", "bg2"])
 @pytest.mark.parametrize(
-    "z", [z if z in (2, 15, 18) else pytest.param(z, marks=pytest.mark.slow) for z in LIFTING_SIZES]
+    "z", [z if z in (2, 18) else pytest.param(z, marks=pytest.mark.slow) for z in LIFTING_SIZES]
 )
 def test_every_lifting_size_has_sionnas_codewords_and_posteriors(z, bg):
     theirs = with_lifting_size(z, bg)

@@ -13,21 +13,21 @@ from chanest.link.coding.codes import turbo_code
 pytestmark = pytest.mark.sionna
 
 
+@pytest.mark.parametrize(("k", "outputs"), [(58, 2), (40, 3), pytest.param(2812, 3, marks=pytest.mark.slow)])
+def test_codewords_are_sionnas(k, outputs):
+    bits = np.random.default_rng(0).random((20, k)) < 0.5
+    encoder = backend.phy().fec.turbo.TurboEncoder(constraint_length=4, rate=1 / outputs, terminate=True)
+    np.testing.assert_array_equal(turbo_code(k, outputs).encode(bits), sionna(encoder, bits))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("k", "outputs", "snr_db"),
-    [
-        (58, 2, 1.0),
-        pytest.param(40, 3, -1.5, marks=pytest.mark.slow),
-        pytest.param(1194, 2, 1.1, marks=pytest.mark.slow),
-        pytest.param(2812, 3, -1.4, marks=pytest.mark.slow),
-    ],
+    ("k", "outputs", "snr_db"), [(58, 2, 1.0), (40, 3, -1.5), (1194, 2, 1.1), (2812, 3, -1.4)]
 )
-def test_codewords_and_decisions_are_sionnas(k, outputs, snr_db):
+def test_decisions_are_sionnas_in_the_waterfall_and_on_extreme_llrs(k, outputs, snr_db):
     code, rng = turbo_code(k, outputs), np.random.default_rng(0)
     bits = rng.random((130, k)) < 0.5
     coded = code.encode(bits)
-    encoder = backend.phy().fec.turbo.TurboEncoder(constraint_length=4, rate=1 / outputs, terminate=True)
-    np.testing.assert_array_equal(coded, sionna(encoder, bits))
     llr, certain = awgn_llr(rng, coded, snr_db), np.where(coded, np.inf, -np.inf)
     llr[100:120] = np.where(rng.random(coded.shape) < 0.3, 0, certain)[100:120]
     llr[120:128], llr[128:] = certain[120:128], 0
