@@ -29,7 +29,7 @@ class Spectrum(NamedTuple):
     ) -> "Spectrum":
         """From values that broadcast against each other. The default is a static channel."""
         zeros = np.zeros(np.broadcast(weight, shift, spread, decay).shape or 1)
-        return cls(zeros + weight, zeros + shift, zeros + spread, zeros + decay)
+        return cls(*(zeros + np.asarray(field) for field in (weight, shift, spread, decay)))
 
     @classmethod
     def mix(cls, spectra: Sequence["Spectrum"]) -> "Spectrum":

@@ -1,5 +1,6 @@
 """Online trackers over many steps."""
 
+import io
 import pickle
 
 import numpy as np
@@ -33,6 +34,19 @@ def test_ten_thousand_steps_at_80_db_keep_the_variances_non_negative(name):
     assert rmse(estimate.mean[5000:], x[5000:]) < 1e-6
 
 
+class WideArrays(pickle.Pickler):
+    """Stores real arrays as complex ones. A learnt Doppler shift makes a kernel complex, not larger."""
+
+    def reducer_override(self, value):
+        is_real = isinstance(value, np.ndarray) and value.dtype == float
+        return value.astype(complex).__reduce__() if is_real else NotImplemented
+
+
+def stored_size(tracker):
+    WideArrays(file := io.BytesIO()).dump(tracker)
+    return file.tell()
+
+
 @pytest.mark.parametrize("name", ONLINE)
 def test_the_state_does_not_grow(name):
     y, A, _, noise_var = sparse_problem(0, N=8, m=10, k=2, T=160, rho=0.99)
@@ -40,5 +54,5 @@ def test_the_state_does_not_grow(name):
     for stretch in np.split(y, [100]):
         for snapshot in stretch:
             tracker.step(snapshot, A)
-        sizes.append(len(pickle.dumps(tracker)))
+        sizes.append(stored_size(tracker))
     assert sizes[1] < 1.05 * sizes[0] + 500

@@ -117,7 +117,7 @@ class AllPilots:
         resolved = cells <= CROWDED * window.y.shape[-1]
         passes = RESOLVED_PASSES if resolved else WIDE_PASSES
         engine = Engine(self.settings.doppler, atoms_per_cell, passes, self.settings.losses, resolved)
-        same_delays = before is not None and np.array_equal(before.delays, delays)
+        same_delays = before and before.delays is not None and np.array_equal(before.delays, delays)
         state = before.state if before and same_delays else None
         state = engine.update(state, _observations(window, y, sensing), noise)
         channel = Channel(state.fit, atoms, delays[None], atoms_per_cell)
@@ -156,7 +156,8 @@ class AllPilots:
         if searched:
             channel = self._with_new_fading(channel)
         # The powers stand if they are this stream's alone, and have nearly the resolution of the whole band.
-        if len(self.model.weights) > 1 or channel.atoms_per_cell < 0.8 * survey.atoms_per_cell:
+        finer = (channel.atoms_per_cell or 1) < 0.8 * (survey.atoms_per_cell or 1)
+        if len(self.model.weights) > 1 or finer:
             fit = settle(channel.fit, RESOLVED_PASSES, np.array([False]), channel.atoms_per_cell)
             channel = replace(channel, fit=fit)
         # The powers were learnt from the survey's pilots, and carry its error.

@@ -77,7 +77,7 @@ class Stream:
             others, noise = _other_streams(shared, model, new)
             new = new._replace(y=y - others, pattern=self._alone.pattern[symbols])
             own = self._fit(self._alone, own_before, new, since, noise)
-            overlap = model.weights[1:].any(axis=(0, 2))[model.pattern[symbols]]
+            overlap = model.weights[1:, model.pattern[symbols]].any(axis=(0, 2))
             crosstalk = _crosstalk(shared, own, times[overlap])
         misfit = own.gather(lambda links, channel: channel.misfit(self._alone, new.select(links)))
         return StreamState(own, shared, _noise_shares(noise_var), misfit, crosstalk)
