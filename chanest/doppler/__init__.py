@@ -5,6 +5,9 @@ comb, separable, scattered  Its exact posterior, for three forms of the sensing 
 powers, clusters, learning  The powers and the noise
 doppler_search, series      The spectrum, within simple families
 lines                       The spectrum of a long record, in any shape
+path_spectra                A spectrum for each path
+path_filter                 The estimate under such spectra, of paths that are seen apart
+path_posterior              The same through any A
 losses                      Snapshots that hold noise alone
 engine                      The schedule of those steps: a state in, the next state out
 grid                        From a resource grid's pilots to the engine, and back to a frequency response

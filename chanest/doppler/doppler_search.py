@@ -179,8 +179,11 @@ def _zoom(
     distinct, place = np.unique(np.abs(lags), return_inverse=True)
     # The first round is the same for all links, and so shares its work.
     low, high = np.log(bounds)[:, None]
-    whole, places = high - low, np.linspace(0, 1, CANDIDATES)
-    for _ in range(ZOOMS):
+    whole, evenly = high - low, np.linspace(0, 1, CANDIDATES)
+    # On a long record, a spectrum that is too narrow explains no more than one that is white. Fast fading
+    # leaves little room between the two, so the first round steps more finely at the wide end.
+    first = 1 - (1 - evenly) ** 2 if len(series.times) > LONG_RECORD else evenly
+    for places in [first] + (ZOOMS - 1) * [evenly]:
         logs = low[:, None] + (high - low)[:, None] * places
         family = Spectrum.of(**{parameter: np.exp(logs)})
         cost = turned.deviance(family.shapes(distinct)[..., place.reshape(lags.shape)])

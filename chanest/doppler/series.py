@@ -32,9 +32,7 @@ class _Series:
 
     @cached_property
     def usual_gap(self) -> float:
-        """The steps between snapshots: a quantile that neither adjacent pilots nor bursts of losses set."""
-        gaps = np.sort(np.diff(self.times))
-        return float(gaps[ceil(0.7 * (len(gaps) - 1))])
+        return usual_gap(self.times)
 
     def shifted(self, shift: Vector) -> Self:
         """With each link's spectrum moved by a Doppler shift."""
@@ -232,6 +230,12 @@ def _comb_modes(y: Array, comb: Comb, power: Array) -> tuple[Array, Array]:
     own = pilots * np.add.reduceat(power, np.arange(pilots) * comb.atoms // pilots, axis=1)
     gain *= own + np.roll(own, 1, axis=1) > gain / 4
     return fft.ifft(y * window, norm="forward"), gain
+
+
+def usual_gap(times: Vector) -> float:
+    """The steps between snapshots: a quantile that neither adjacent pilots nor bursts of losses set."""
+    gaps = np.sort(np.diff(times))
+    return float(gaps[ceil(0.7 * (len(gaps) - 1))])
 
 
 def taper(pilots: int, offset: float | Array = 0.0) -> Array:

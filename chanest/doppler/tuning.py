@@ -31,6 +31,15 @@ MODE_WEIGHTING = 0.15
 # The SNR of the change between snapshots from which the spectrum leans to the narrow side (fitted).
 CLEAR_CHANGE = 300.0
 
+# --- A spectrum for each path ---
+
+# It has this many lines for each Doppler shift that the record resolves, and at least so many.
+LINES_PER_CELL, MIN_LINES = 4, 48
+# Unless the fastest path turns by this many cycles over the record, all spectra look much alike.
+OWN_SPECTRA_TURNS = 1.5
+# A trace of the shared spectrum stays on every delay, for the paths that its own has overlooked.
+MAX_SHARE = 0.998
+
 # --- The error that comes of learning the powers ---
 
 # Beyond the pilots, the variance is multiplied by its own growth to this exponent (fitted).
@@ -90,6 +99,8 @@ MAX_RECORD, MAX_WINDOW = 320, 128
 LONG_RECORD = 8
 # The most modes that a search looks at, and the most lines in a spectrum.
 MAX_MODES, MAX_LINES = 32, 256
+# The most paths with a spectrum of their own, and the most modes on which they are solved for together.
+MAX_OWN_SPECTRA, MAX_PATH_MODES = 192, 1024
 # The most paths off the grid, and the most pilots on a symbol for which they are sought.
 MAX_PATHS, MAX_PATH_PILOTS = 12, 192
 # Observations with no fast form are factored in stretches of at most this many, but of at least one slot.

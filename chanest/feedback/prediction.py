@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from chanest import checks
 from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.errors import InputError, unknown_name
+from chanest.feedback.csi_predictor import CsiPredictor
 from chanest.plugins import import_object
 
 # The Doppler shifts on which the model's spectrum is summed, and the floor that keeps it finite.
@@ -76,7 +77,7 @@ class AutoregressivePredictor:
         return np.tensordot(taps, history[-order - 1 :], axes=1)
 
 
-PREDICTORS: dict[str, Callable[..., Predictor]] = {"ar": AutoregressivePredictor}
+PREDICTORS: dict[str, Callable[..., Predictor]] = {"sbl": CsiPredictor, "ar": AutoregressivePredictor}
 
 
 def predictor_class(name: str) -> Callable[..., Predictor]:

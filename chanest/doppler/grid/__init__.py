@@ -5,6 +5,7 @@ delays, circle            The candidate delays, and the choice among a comb's al
 survey, all_pilots        The fit to the combs among the pilots, and then to all of them
 screen                    The delays worth fitting, for many irregular pilots
 off_grid                  A few paths between the candidate delays
+delay_spectra             A Doppler spectrum for each delay, on fast links
 band, stream              The order of those steps, for one band and for one stream
 response, beams           From a fit to the frequency response at each antenna
 error_variance            The errors that the posterior variance overlooks

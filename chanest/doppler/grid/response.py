@@ -1,14 +1,16 @@
 """From a fit to the frequency response and its error variance."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from chanest.arrays import Array, Matrix, Vector, abs2
+from chanest.arrays import TINY, Array, Matrix, Vector, abs2
 from chanest.doppler.comb import CombPosterior
+from chanest.doppler.grid.delay_spectra import DelaySpectra, refined_gains
 from chanest.doppler.grid.delays import cell_snr
 from chanest.doppler.grid.error_variance import beyond_pilots, fading_error, learning_error
 from chanest.doppler.grid.pilots import PilotModel
@@ -28,6 +30,11 @@ class CombReadout(NamedTuple):
     step: int
     first: Vector
 
+    def matrix(self, atoms: int) -> Matrix:
+        """The same readout for the first link, [K, atoms]."""
+        delays = self.first[0] + (np.arange(atoms) - self.first[0]) % atoms
+        return np.exp(-2j * np.pi / (atoms * self.step) * np.outer(self.offsets, delays))
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -39,6 +46,7 @@ class Channel:
         delays: Of the stream's own coefficients, which come first: [B, any].
         atoms_per_cell: How many of them share a resolution cell, or None for paths off the grid.
         left_out: The power of the delays that are too weak to be worth a coefficient.
+        spectra: By link, for those whose delays have Doppler spectra of their own.
     """
 
     fit: Fit
@@ -46,18 +54,20 @@ class Channel:
     delays: Matrix
     atoms_per_cell: float | None
     left_out: float = 0.0
+    spectra: Mapping[int, DelaySpectra] = field(default_factory=dict)
 
     def take(self, link: int) -> "Channel":
         own = np.array([link])
         fit = Fit.of(self.fit.observations.take(own), self.fit.statistics.take(own))
-        return replace(self.with_fit(fit, own), delays=self.delays[own])
+        return self.with_fit(fit, own)
 
     def with_fit(self, fit: Fit, links: Vector) -> "Channel":
         """With another fit, whose links use the readouts of these links."""
         readout = self.readout
         if isinstance(readout, CombReadout):
             readout = readout._replace(first=readout.first[links])
-        return replace(self, fit=fit, readout=readout)
+        spectra = {new: self.spectra[old] for new, old in enumerate(links.tolist()) if old in self.spectra}
+        return replace(self, fit=fit, readout=readout, delays=self.delays[links], spectra=spectra)
 
     @property
     def on_comb(self) -> bool:
@@ -101,10 +111,26 @@ class Channel:
             mean = posterior.mean(at) @ own.T
             probes = _probes(len(own))
             variance = posterior.variance(at, own[probes])[..., np.searchsorted(probes, np.arange(len(own)))]
+        for link in self.spectra:
+            mean[link], variance[link] = self.take(link)._with_own_spectra(at, mean[link], variance[link])
         overlooked = (
             self.left_out + beyond_pilots(variance, self.learning_error) + fading_error(self.fit, variance)
         )
         return mean, (variance + overlooked)[:, None]
+
+    def _with_own_spectra(self, at: Vector, mean: Array, variance: Matrix) -> tuple[Array, Matrix]:
+        """What replaces the response and the posterior variance of a single link."""
+        readout, delays = self.readout, self.delays[0]
+        if isinstance(readout, CombReadout):
+            readout = readout.matrix(len(delays))
+        # The variance changes alike across the band, so a few subcarriers show by how much.
+        probes = np.linspace(0, len(readout) - 1, 6).astype(int)[1:-1]
+        refined = refined_gains(self.fit, self.spectra[0], delays, at, readout[probes])
+        if refined is None:
+            return mean, variance
+        gains, at_probes = refined
+        change = at_probes.sum(axis=1) / (variance[:, probes].sum(axis=1) + TINY)
+        return gains @ readout.T, variance * change[:, None]
 
     @cached_property
     def learning_error(self) -> Vector:

@@ -1,6 +1,6 @@
 """`doppler-sbl` on one stream of a resource grid: slots in, the response on every element out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,9 +10,11 @@ from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.doppler.engine import Noise
 from chanest.doppler.grid.band import Band, BandState
 from chanest.doppler.grid.beams import by_antenna
+from chanest.doppler.grid.delay_spectra import learn_delay_spectra, shows_spectra
 from chanest.doppler.grid.error_variance import holding_error
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.window import Settings, Window
+from chanest.doppler.tuning import POWER_PERIOD, YOUTH
 
 
 class StreamState(NamedTuple):
@@ -79,6 +81,7 @@ class Stream:
             own = self._fit(self._alone, own_before, new, since, noise)
             overlap = model.weights[1:, model.pattern[symbols]].any(axis=(0, 2))
             crosstalk = _crosstalk(shared, own, times[overlap])
+        own = _with_delay_spectra(own, own_before, self._alone)
         misfit = own.gather(lambda links, channel: channel.misfit(self._alone, new.select(links)))
         return StreamState(own, shared, _noise_shares(noise_var), misfit, crosstalk)
 
@@ -124,6 +127,27 @@ class Stream:
     @cached_property
     def _alone(self) -> PilotModel:
         return self.model if len(self.model.weights) == 1 else self.model.alone()
+
+
+def _with_delay_spectra(band: BandState, before: BandState | None, model: PilotModel) -> BandState:
+    """Links that have spectra for each delay renew them as often as their powers. Others try seldom."""
+    if before is None or len(model.counts) > 1:
+        return band
+    known = {
+        links[place]: one for links, channel in before.channels for place, one in channel.spectra.items()
+    }
+    channels = []
+    for links, channel in band.channels:
+        spectra = {}
+        for place in np.flatnonzero(shows_spectra(channel.fit)).tolist():
+            own = known.get(links[place])
+            if band.age % (POWER_PERIOD if own else YOUTH) == 0:
+                y = band.window.y[links[place]]
+                own = learn_delay_spectra(channel.take(place).fit, channel.delays[place], model, y)
+            if own:
+                spectra[place] = own
+        channels.append((links, replace(channel, spectra=spectra) if spectra else channel))
+    return band._replace(channels=channels)
 
 
 def _other_streams(shared: BandState, model: PilotModel, new: Window) -> tuple[Array, Noise]:

@@ -1,0 +1,101 @@
+"""Predict a downlink channel path by path. docs/prediction.md explains the method."""
+
+from collections import deque
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from chanest import checks
+from chanest.arrays import Array, adjoint
+from chanest.doppler.path_filter import PathFilter
+from chanest.doppler.tuning import MAX_WINDOW, MIN_LINES
+from chanest.errors import InputError
+
+# The spectra are lines, whose sum repeats after MIN_LINES periods or more.
+MAX_PERIODS = MIN_LINES // 2
+
+
+class CsiPredictor:
+    """Predicts the channel with a Doppler spectrum for each beam and delay.
+
+    Args:
+        ports: (N1, N2), for 2 N1 N2 ports in 3GPP's order: polarisation slowest, then N1, then N2.
+        memory: The measurements that it learns from and filters.
+
+    >>> predictor = CsiPredictor(ports=(2, 1))
+    >>> for period in range(8):
+    ...     predictor.step(np.full((6, 1, 4), np.exp(0.5j * period)), noise_var=0.0)
+    >>> float(np.angle(predictor.predict(1) * np.exp(-3.5j)).mean().round(2))
+    0.5
+    """
+
+    def __init__(self, ports: tuple[int, int], *, memory: int = 24) -> None:
+        if not isinstance(ports, tuple | list | np.ndarray) or np.shape(ports) != (2,):
+            raise InputError(f"ports must be (N1, N2), such as (8, 2) for 32 ports, got {ports!r}.")
+        self._panel = checks.integer("N1", ports[0], 1), checks.integer("N2", ports[1], 1)
+        self._paths: deque[Array] = deque(maxlen=checks.integer("memory", memory, 2, MAX_WINDOW))
+        self._noise_vars: deque[float] = deque(maxlen=memory)
+        self._shape: tuple[int, ...] = ()
+        self._filter: PathFilter | None = None
+
+    def step(self, h: ArrayLike, noise_var: float) -> None:
+        """Take the measurement of the next CSI-RS period.
+
+        Args:
+            h: [resource blocks, receive antennas, ports], with evenly spaced resource blocks.
+            noise_var: The error variance of each entry, or 0 for a true channel.
+        """
+        channel, noise_var = self._checked(h), checks.number("noise_var", noise_var, 0)
+        # The receive antennas and the polarisations see the same paths, and are their sequences.
+        by_axis = channel.reshape(len(channel), -1, *self._panel).transpose(0, 2, 3, 1)
+        paths = fft.fftn(by_axis, self._grid(len(channel)), axes=(0, 1, 2)) / np.sqrt(by_axis[..., 0].size)
+        self._paths.append(paths.reshape(-1, paths.shape[-1]))
+        self._noise_vars.append(noise_var)
+        self._shape, self._filter = channel.shape, None
+
+    def predict(self, periods: float) -> Array:
+        """The channel so many periods after the latest measurement, in the shape of `h`.
+
+        Args:
+            periods: From 0, which gives the latest channel with less noise, to 24. It may be a fraction.
+        """
+        ahead = checks.number("periods", periods, 0, MAX_PERIODS)
+        if not self._paths:
+            raise InputError("predict needs at least one call of step before it.")
+        self._filter = self._filter or self._learn()
+        blocks, (n1, n2) = self._shape[0], self._panel
+        paths = self._filter.mean(ahead).reshape(*self._grid(blocks), -1)
+        by_axis = fft.ifftn(paths, axes=(0, 1, 2))[:, :n1] * np.sqrt(blocks * n1 * n2)
+        return by_axis.transpose(0, 3, 1, 2).reshape(self._shape)
+
+    def _learn(self) -> PathFilter:
+        series = np.stack(self._paths, axis=-1)
+        # Another estimator may have removed noise already, and too high a variance would drop weak paths.
+        noise_var = min(np.mean(self._noise_vars), _most_noise(series))
+        return PathFilter(series, np.arange(1 - len(self._paths), 1), float(noise_var))
+
+    def _grid(self, blocks: int) -> tuple[int, int, int]:
+        """The delays and beams. Twice as many beams along N1 leave each path nearer to one of them."""
+        return blocks, 2 * self._panel[0], self._panel[1]
+
+    def _checked(self, h: ArrayLike) -> Array:
+        channel, ports = checks.finite_array("h", h).astype(complex), 2 * self._panel[0] * self._panel[1]
+        if channel.ndim != 3 or channel.shape[-1] != ports or channel.size == 0:
+            raise InputError(
+                f"h must be [resource blocks, receive antennas, {ports} ports], "
+                f"got shape {list(channel.shape)}."
+            )
+        if self._paths and channel.shape != self._shape:
+            raise InputError(f"h has shape {list(channel.shape)}, but had {list(self._shape)}.")
+        return channel
+
+
+def _most_noise(series: Array) -> float:
+    """The most white noise that series [..., o] can hold, from the least eigenvalue of their covariance."""
+    rows = series.reshape(-1, series.shape[-1])
+    # The finer beams repeat each sample twice. By Marchenko and Pastur's law, the least eigenvalue of
+    # noise alone lies this far below its variance.
+    bias = max(1 - np.sqrt(rows.shape[1] / (len(rows) / 2)), 0.0) ** 2
+    least = max(np.linalg.eigvalsh(adjoint(rows) @ rows / len(rows))[0], 0.0)
+    return float(least / bias) if bias else np.inf
