@@ -72,8 +72,8 @@ class CsiPredictor:
     def _learn(self) -> PathFilter:
         series = np.stack(self._paths, axis=-1)
         # Another estimator may have removed noise already, and too high a variance would drop weak paths.
-        noise_var = min(np.mean(self._noise_vars), _most_noise(series))
-        return PathFilter(series, np.arange(1 - len(self._paths), 1), float(noise_var))
+        noise_var = min(float(np.mean(self._noise_vars)), _most_noise(series))
+        return PathFilter(series, np.arange(1 - len(self._paths), 1), noise_var)
 
     def _grid(self, blocks: int) -> tuple[int, int, int]:
         """The delays and beams. Twice as many beams along N1 leave each path nearer to one of them."""

@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = ("concepts", "receivers", "decoders", "prediction", "architecture")
 
 
 def blocks(page, language):
@@ -17,9 +18,7 @@ def blocks(page, language):
 
 
 @pytest.mark.sionna
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/concepts.md", "docs/receivers.md", "docs/decoders.md", "docs/architecture.md"]
-)
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in WITH_EXAMPLES)])
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples, namespace = blocks(page, "python"), {"__name__": __name__}
