@@ -80,7 +80,7 @@ class CombPosterior:
             prior, explained = self._power, power**2 * self._inverse.quadratic_forms(power.shape[-1])
         else:
             cross = fft.fft(power[:, None] * readout.conj())[..., : self._inverse.size]
-            prior, explained = self._power @ abs2(readout).T, self._explained(cross)
+            prior, explained = self._power @ abs2(readout).T, self._inverse.forms(cross)
         return np.maximum(prior[:, None] - abs2(self._reach(at)) @ self._by_link(explained), 0.0)
 
     def response(self, at: Vector, offsets: Vector, step: int, first: Vector) -> tuple[Array, Array]:
@@ -118,16 +118,12 @@ class CombPosterior:
         """q(k) for each time mode, [P, rows * step]: solved on the first row, and then a running sum."""
         inverse = self._inverse
         cross = fft.fft(phases).take(rows[0] - np.arange(inverse.size), -1, mode="wrap").conj()
-        first_row = self._explained(cross[self._link])
+        first_row = inverse.forms(cross[self._link])
         ends = np.stack([inverse.first, inverse.first[:, ::-1].conj()], axis=1)
         ends = fft.ifft(ends, phases.shape[-1], norm="forward")
         head, tail = abs2(self._on_rows(ends, phases, rows)).swapaxes(0, 1)
         changes = (head[:, 1:] - tail[:, :-1]) / inverse.first[:, :1, None].real
         return np.concatenate([first_row[:, None], changes], axis=1).cumsum(axis=1).reshape(len(changes), -1)
-
-    def _explained(self, cross: Array) -> Array:
-        """c^H C^-1 c for each c of [P, any, m]."""
-        return (cross.conj() * self._inverse.solve(cross)).real.sum(axis=-1)
 
     def _sum_of_modes(self, values: Array) -> Array:
         return np.add.reduceat(values, np.flatnonzero(self._mode == 0))

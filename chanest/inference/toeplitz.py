@@ -37,12 +37,17 @@ class ToeplitzInverse:
 
     def solve(self, values: Array) -> Array:
         """C^-1 v for each v of [..., sequences, m]. Products with triangular Toeplitz matrices are FFTs."""
-        generators = self._generators[..., None, :]
-        halves = fft.ifft(generators.conj() * fft.fft(values, generators.shape[-1]), overwrite_x=True)
+        halves = self._halves(values)
         halves[..., self.size :] = 0
         halves = fft.fft(halves, overwrite_x=True)
-        halves *= generators
+        halves *= self._generators[..., None, :]
         return fft.ifft(halves[0] - halves[1], overwrite_x=True)[..., : self.size]
+
+    def forms(self, values: Array) -> Array:
+        """v^H C^-1 v for each v of [..., sequences, m], at half the cost of solving."""
+        parts = self._halves(values).view(float)[..., : 2 * self.size]
+        energy = np.einsum("...i,...i", parts, parts)
+        return energy[0] - energy[1]
 
     def trace(self) -> Array:
         """tr(C^-1) of each matrix, [...]."""
@@ -52,6 +57,11 @@ class ToeplitzInverse:
         """a^H C^-1 a for each a[k] = exp(-2j pi k n / count), [..., count]."""
         plain, tapered = fft.ifft(np.stack([self.first, self.first * self._taper()]), count, norm="forward")
         return (tapered.real * plain.real + tapered.imag * plain.imag) / self.first[..., :1].real
+
+    def _halves(self, values: Array) -> Array:
+        """L(x)^H v and L(z)^H v over the root of x_0, in the first m entries of the last axis."""
+        generators = self._generators[..., None, :]
+        return fft.ifft(generators.conj() * fft.fft(values, generators.shape[-1]), overwrite_x=True)
 
     def _taper(self) -> Array:
         return self.size - 2.0 * np.arange(self.size)
