@@ -15,6 +15,7 @@ from chanest import checks
 from chanest.arrays import TINY, Matrix, Vector, abs2
 from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.errors import InputError
+from chanest.recordings.lattice import delay_transform
 
 _MEMORY = 0.7  # of the running reference in the first pass
 _GRID_MISFIT = 0.1  # the share of the power that a timing between two trials may leave unexplained
@@ -108,7 +109,7 @@ def _follow(packets: Matrix, seen: Matrix, tones: Vector) -> Offsets:
     span = min(resolvable_span(used), 4 * len(used) / max(bandwidth, TINY))
     half = int(2 * span * bandwidth)  # four trials for each resolvable delay
     trials = np.arange(-half, half + 1) / max(2 * half, 1) * span
-    undo = delay_dictionary(trials, tones).conj()
+    undo = delay_transform(tones, trials)
     # Where few tones are strong, an alias fits as well as the true timing. A mild prior breaks the tie.
     log_prior = -3 * np.log1p((trials * bandwidth) ** 2)
     level = np.sqrt(abs2(packets).sum(axis=1) / seen.sum(axis=1))
@@ -118,7 +119,7 @@ def _follow(packets: Matrix, seen: Matrix, tones: Vector) -> Offsets:
     for t, packet in enumerate(packets / level[:, None]):
         product, timing[t] = packet * reference.conj(), usual
         if product.any():
-            fits = 2 * np.abs(undo @ (product * np.exp(turn * usual))) / (misfit + _GRID_MISFIT)
+            fits = 2 * np.abs(undo(product * np.exp(turn * usual))) / (misfit + _GRID_MISFIT)
             timing[t] += trials[np.argmax(fits + log_prior)]
             timing[t] += _timing_error((product * np.exp(turn * timing[t]))[None], tones)[0]
             phase[t] = np.angle(product @ np.exp(turn * timing[t]))

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from chanest.arrays import Matrix, Vector, abs2, adjoint
+from chanest.arrays import TINY, Matrix, Vector, abs2, adjoint
 from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.recordings.interpolation import steps_by_pattern
+from chanest.recordings.lattice import delay_transform
 
 _OVERSAMPLING = 4  # points of the spectrum for each delay that the bandwidth resolves
 _MARGIN = 3 * _OVERSAMPLING  # points beyond the fitted stretch, which also explains paths just outside it
 _MAX_STEPS = 128  # that are averaged
 _WIDENINGS = 4
 _DYNAMIC_RANGE = 1e-7
+_MAX_ALIASES = 16
+_ALIAS_EVIDENCE = 10.0  # the log-likelihood by which an alias must beat the one nearest to zero
 
 
 def delay_spectrum(h: Matrix, tones: Vector) -> tuple[Vector, Vector]:
@@ -26,15 +29,39 @@ def delay_spectrum(h: Matrix, tones: Vector) -> tuple[Vector, Vector]:
     count = int(np.ceil(_OVERSAMPLING * span * (np.ptp(tones) + gap)))
     delays = (np.arange(count) - count // 2) * span / count
     taper = np.sin(np.pi * (tones - tones.min() + gap) / (np.ptp(tones) + 2 * gap)) ** 2
-    tapered, blocks = np.nan_to_num(h) * taper / taper.sum(), np.array_split(delays, -(-count // 1024))
-    return delays, np.concatenate([abs2(tapered @ delay_dictionary(tones, -b)).mean(axis=0) for b in blocks])
+    return delays, abs2(delay_transform(tones, delays)(np.nan_to_num(h) * taper / taper.sum())).mean(axis=0)
 
 
 def mean_delay(h: Matrix, tones: Vector) -> float:
-    """The centre of the power, taken around the circle of delays so that noise pulls it nowhere."""
-    delays, power = delay_spectrum(h, tones)
-    span = len(delays) * np.ptp(delays[:2])
-    return float(span * np.angle(power @ np.exp(2j * np.pi * delays / span)) / (2 * np.pi)) if span else 0.0
+    """The centre of the power, taken around the circle of delays so that noise pulls it nowhere.
+
+    Of its aliases this is the one nearest to zero, unless the tones clearly prefer another.
+    """
+    bulk = bulk_delay(h, tones)
+    return bulk + _centre(h * delay_dictionary(-bulk, tones), tones)
+
+
+def aliases(seen: Vector, tones: Vector) -> Vector:
+    """The shifts of delay, other than zero, that the `seen` tones hardly notice but all the tones would."""
+    span = resolvable_span(seen)
+    count = min(round(resolvable_span(tones) / span), _MAX_ALIASES) if span else 1
+    return span * np.array([n for n in range(-((count - 1) // 2), count // 2 + 1) if n])
+
+
+def bulk_delay(h: Matrix, tones: Vector) -> float:
+    """Zero, or the shift to an alias of the delays that explains h far better.
+
+    Tones that are nearly a comb tell aliases apart only at their few odd gaps. With the right delay taken
+    out, the response changes as little across those as across the others.
+    """
+    excerpt, seen = _excerpt(h, tones)
+    if not (shifts := np.r_[0.0, aliases(seen, tones)])[1:].size:
+        return 0.0
+    order = np.argsort(seen)
+    level = excerpt[:, order] * delay_dictionary(-_centre(h, tones) - shifts, seen[order])[:, None]
+    change = np.nansum(abs2(np.diff(level)), axis=(1, 2)) + TINY
+    best = int(np.argmin(change))
+    return float(shifts[best]) if len(seen) * np.log(change[0] / change[best]) > _ALIAS_EVIDENCE else 0.0
 
 
 def first_arrival(h: Matrix, tones: Vector) -> float:
@@ -81,6 +108,12 @@ def occupied_delays(h: Matrix, tones: Vector) -> tuple[float, float]:
     smooth = np.sum([np.roll(whole, shift) for shift in range(-_OVERSAMPLING, _OVERSAMPLING + 1)], axis=0)
     cut = count // 2 + int(np.argmin(smooth[count // 2 :]))
     return float(delays[peak] + (cut - count) * step), float(delays[peak] + cut * step)
+
+
+def _centre(h: Matrix, tones: Vector) -> float:
+    delays, power = delay_spectrum(h, tones)
+    span = len(delays) * np.ptp(delays[:2])
+    return float(span * np.angle(power @ np.exp(2j * np.pi * delays / span)) / (2 * np.pi)) if span else 0.0
 
 
 def _excerpt(h: Matrix, tones: Vector) -> tuple[Matrix, Vector]:

@@ -1,5 +1,6 @@
 """Score an estimator on a recording that has no ground truth: hide some tones, and predict them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
@@ -9,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from chanest import checks
 from chanest.arrays import Matrix, Vector, abs2, gaussian
-from chanest.dictionaries import delay_dictionary
-from chanest.errors import InputError
+from chanest.dictionaries import delay_dictionary, resolvable_span
+from chanest.errors import AliasingWarning, InputError
 from chanest.metrics import rmse
 from chanest.recordings.alignment import checked_response
-from chanest.recordings.delay_window import mean_delay
+from chanest.recordings.delay_window import aliases, mean_delay
 from chanest.recordings.interpolation import interpolate
 from chanest.recordings.response import ResponseEstimate
+
+_USELESS = 0.5  # an error of half the power
 
 
 @dataclass(frozen=True)
@@ -94,4 +97,35 @@ def holdout(
         # Straight lines cannot follow the phase slope of a common delay, so they are spared it.
         factors = factors * delay_dictionary(tones, mean_delay(given / factors, tones))
     linear = interpolate(given / factors, tones, tones) * factors
+    if estimate.delays is not None:
+        _warn_of_aliasing(estimate, np.where(shown, np.nan, values), tones, tones[shown])
     return Holdout(estimate, shown, *(rmse(guess[hidden], values[hidden]) for guess in (estimate.h, linear)))
+
+
+def _warn_of_aliasing(estimate: ResponseEstimate, hidden: Matrix, tones: Vector, seen: Vector) -> None:
+    """Say so if the hidden tones hold delays that the seen ones took for others. The score stays as it is.
+
+    The estimate is moved to each of its aliases, and scored again.
+    """
+    there = ~np.isnan(hidden)
+    # An alias agrees with the estimate on the nearest seen tone.
+    ordered = np.sort(seen)
+    distance = tones - ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, tones)]
+    shifts = aliases(seen, tones)
+    errors = [rmse((estimate.h * delay_dictionary(distance, s))[there], hidden[there]) for s in (0, *shifts)]
+    span = resolvable_span(seen)
+    advice = "Show more tones (--seen), or a number that spaces them unevenly."
+    if min(errors) < errors[0] / 2:
+        text = (
+            f"The seen tones tell delays apart only within {span:.2g} cycles per subcarrier, and the channel "
+            f"lies at an alias, {shifts[np.argmin(errors) - 1]:+.2g} away. Both scores suffer from that, "
+            "although the estimate's magnitudes look right."
+        )
+    elif errors[0] > _USELESS and shifts.size:
+        text = (
+            f"The hidden tones are hardly predicted. Either they hold mostly noise, or the delays spread "
+            f"over more than the {span:.2g} cycles per subcarrier that the seen tones resolve, and alias."
+        )
+    else:
+        return
+    warnings.warn(f"{text} {advice}", AliasingWarning, stacklevel=3)

@@ -1,8 +1,9 @@
 """Run a tracker on a recorded frequency or array response."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,15 @@ from chanest.dictionaries import angular_dictionary, check_array_shape, delay_di
 from chanest.errors import InputError
 from chanest.estimate import Estimate
 from chanest.recordings.alignment import Diagnosis, Offsets, checked_response, diagnose, fit_offsets
-from chanest.recordings.delay_window import occupied_delays
+from chanest.recordings.band import candidate_delays, track_band
 from chanest.recordings.gaps import track_with_gaps
 from chanest.recordings.interpolation import interpolate, resample
-from chanest.trackers.registry import DEFAULT_TRACKER
+from chanest.recordings.smoothing import Progress, Smoothed, smooth
+from chanest.trackers.doppler import DopplerSBL
+from chanest.trackers.registry import DEFAULT_TRACKER, tracker_class, usable_options
+
+# With more gaps than this among the steps and tones that have values, filling them converges too slowly.
+_MAX_GAPS = 0.55
 
 
 @dataclass(frozen=True)
@@ -27,8 +33,10 @@ class ResponseEstimate:
     Attributes:
         h: [T, K], with the packets' offsets, as it was recorded.
         var: Its error variance, [T, K]. The error of the offsets is not in it.
-        coefficients: The tracker's own result, which is free of offsets.
-        dictionary: [K, N], from the coefficients to the response.
+        coefficients: The tracker's own result, which is free of offsets. For a wide band that was tracked
+            in parts, it is the delay transform of `aligned`.
+        aligned: `h` without the offsets.
+        make_dictionary: Builds `dictionary`, which is large for a wide band.
         delays: Of the coefficients in cycles per subcarrier, [N]. None for an array.
         offsets: Those that were removed before tracking, if any.
         diagnosis: Whether the packets carry offsets. None for an array.
@@ -37,15 +45,16 @@ class ResponseEstimate:
     h: Matrix
     var: Matrix
     coefficients: Estimate
-    dictionary: Matrix
+    aligned: Matrix
+    make_dictionary: Callable[[], Matrix] = field(repr=False)
     delays: Vector | None = None
     offsets: Offsets | None = None
     diagnosis: Diagnosis | None = None
 
-    @property
-    def aligned(self) -> Matrix:
-        """`h` without the offsets."""
-        return self.coefficients.mean @ self.dictionary.T
+    @cached_property
+    def dictionary(self) -> Matrix:
+        """[K, N], from the coefficients to the response on the tones that had values."""
+        return self.make_dictionary()
 
     @property
     def profile(self) -> Vector:
@@ -61,6 +70,7 @@ def estimate_response(
     align: bool | None = None,
     window: tuple[float, float] | None = None,
     oversampling: int = 2,
+    progress: Progress | None = None,
     **options: Any,
 ) -> ResponseEstimate:
     """Denoise a frequency response and fill its gaps, taking it to be sparse in delay.
@@ -71,8 +81,10 @@ def estimate_response(
         tracker: Its name.
         align: Remove each packet's phase, timing and gain offset. None does so if they are found.
         window: The first and last delay, in cycles per subcarrier (seconds times the spacing).
-            Without it, the delays at which the response has power.
+            Without it, the delays at which the response has power, and `doppler-sbl` predicts the tones
+            that have no value at all by kriging.
         oversampling: Coefficients for each delay that the bandwidth resolves.
+        progress: Is called now and then with the share of the work that is done.
         options: The tracker's.
     """
     values, tones = checked_response(h, subcarriers)
@@ -85,20 +97,27 @@ def estimate_response(
     factors = offsets.response(tones) if aligning else np.ones(1)
     values = values / factors
 
-    step = 1 / (
-        checks.integer("oversampling", oversampling, 1, 64) * (np.ptp(tones) + np.diff(np.sort(tones)).min())
-    )
-    first, last = occupied_delays(values, tones) if window is None else _checked_window(window)
-    checks.size("The delay dictionary", (len(tones), (last - first) / step + 2))
-    delays = step * np.arange(math.ceil(first / step - 1e-9), max(math.ceil(first / step) + 1, last / step))
-    result = _track(values, resample(values, tones, tones), delay_dictionary(tones, delays), tracker, options)
-    return replace(
-        result,
-        h=result.h * factors,
-        var=result.var * abs2(factors),
-        delays=delays,
-        offsets=offsets if aligning else None,
-        diagnosis=diagnosis,
+    checks.integer("oversampling", oversampling, 1, 64)
+    window = None if window is None else _checked_window(window)
+    if smoother := _as_smoother(tracker, options, values):
+        order = np.argsort(tones)
+        (aligned, var, coefficients), delays = track_band(
+            smoother, values[:, order], tones[order], window, oversampling, progress or _ignore
+        )
+        aligned, var = aligned[:, np.argsort(order)], var[:, np.argsort(order)]
+    else:
+        delays = candidate_delays(values, tones, window, oversampling)
+        atoms = delay_dictionary(tones, delays)
+        aligned, var, coefficients = _track(values, resample(values, tones, tones), atoms, tracker, options)
+    return ResponseEstimate(
+        aligned * factors,
+        var * abs2(factors),
+        coefficients,
+        aligned,
+        partial(delay_dictionary, tones, delays),
+        delays,
+        offsets if aligning else None,
+        diagnosis,
     )
 
 
@@ -108,6 +127,7 @@ def estimate_array_response(
     *,
     array_shape: int | Sequence[int] | None = None,
     oversampling: int = 2,
+    progress: Progress | None = None,
     **options: Any,
 ) -> ResponseEstimate:
     """The same for h [T, antennas] of a uniform array, taking it to be sparse in angle."""
@@ -116,20 +136,35 @@ def estimate_array_response(
     if math.prod(axes) != values.shape[1]:
         raise InputError(f"array_shape {list(axes)} does not make the {values.shape[1]} antennas of h.")
     steps = np.arange(len(values))
-    return _track(
-        values,
-        interpolate(values.T, steps, steps).T,
-        angular_dictionary(axes, oversampling),
-        tracker,
-        options,
-    )
+    make_beams = partial(angular_dictionary, axes, oversampling)
+    guess = interpolate(values.T, steps, steps).T
+    if smoother := _as_smoother(tracker, options, values):
+        result = smooth(smoother, values, guess, make_beams(), progress or _ignore)
+    else:
+        result = _track(values, guess, make_beams(), tracker, options)
+    return ResponseEstimate(*result, result.h, make_beams)
 
 
-def _track(
-    h: Matrix, guess: Matrix, dictionary: Matrix, tracker: str, options: dict[str, Any]
-) -> ResponseEstimate:
+def _as_smoother(tracker: str, options: dict[str, Any], h: Matrix) -> DopplerSBL | None:
+    """`doppler-sbl`, if it is to smooth the whole record and can fill the gaps."""
+    missing = np.isnan(h)
+    gaps = missing[~missing.all(axis=1)][:, ~missing.all(axis=0)]
+    if (
+        tracker_class(tracker) is not DopplerSBL
+        or options.get("lag") is not None
+        or not np.nan_to_num(h).any()
+    ):
+        return None
+    return DopplerSBL(**usable_options(tracker, options)) if gaps.mean() <= _MAX_GAPS else None
+
+
+def _track(h: Matrix, guess: Matrix, dictionary: Matrix, tracker: str, options: dict[str, Any]) -> Smoothed:
     estimate = track_with_gaps(tracker, h, dictionary, guess=guess, **options)
-    return ResponseEstimate(*estimate.project(dictionary), estimate, dictionary)
+    return Smoothed(*estimate.project(dictionary), estimate)
+
+
+def _ignore(share: float) -> None:
+    """For work whose progress nobody follows."""
 
 
 def _checked_window(window: tuple[float, float]) -> tuple[float, float]:
