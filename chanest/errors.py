@@ -20,6 +20,10 @@ class AliasingWarning(ChanestWarning):
     """The pilots are too sparse to tell the channel from its aliases."""
 
 
+class AxesWarning(ChanestWarning):
+    """A file does not say what its axes are, so their order was assumed."""
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest match or else all the choices."""
     choices = sorted(known)

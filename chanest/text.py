@@ -2,10 +2,12 @@
 
 import codecs
 import os
+import re
 import secrets
+import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from chanest.errors import ChanestWarning, InputError
@@ -60,6 +62,27 @@ def read_text(path: PathLike, *, max_bytes: int = MAX_TEXT_BYTES, warn: bool = T
     if "\0" in text:
         raise InputError(f"{file} is not a text file: it holds binary data.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_binary(file: Path) -> bool:
+    """Whether the start of a file has more control characters than any text."""
+    with file.open("rb") as stream:
+        raw = stream.read(4096)
+    if raw.startswith(tuple(_MARKS)) or (_unmarked_utf16(raw) and not re.search(rb"[\x01-\x08]|\0{3}", raw)):
+        return False
+    return len(re.findall(rb"[\x00-\x08\x0e-\x19]", raw)) > len(raw) / 100
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse a file that could not be written, before the work that leads to it. Nothing is left behind."""
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    folder = next(parent for parent in target.parents if os.path.exists(parent))
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+        with suppress(FileNotFoundError):
+            target.stat()  # fails if the name is too long
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror} ({folder}).") from None
 
 
 @contextmanager

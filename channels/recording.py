@@ -12,22 +12,25 @@ from chanest.channels.profiles import MAX_DELAY
 from chanest.dictionaries import delay_dictionary
 from chanest.errors import InputError
 
-LAST_AXES = {"frequency": "subcarriers", "array": "antennas", "paths": "paths"}
+LAST_AXES = {"frequency": "subcarriers", "array": "antennas", "paths": "paths", "taps": "taps"}
+ANTENNA_AXES = ("port", "antenna", "rx", "tx")
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Frequency responses, array responses, or path gains with their delays.
+    """Frequency responses, impulse responses, array responses, or path gains with their delays.
 
     Attributes:
         h: [..., steps, K], complex, NaN or masked where missing. The leading axes are independent traces.
-        kind: "frequency", "array" or "paths", or None if the file does not say which of the first two.
+        kind: "frequency", "array", "paths" or "taps", or None if it may be either of the first two.
         subcarriers: [K], the index of each tone, if known. They may be irregular and in any order.
-        spacing: Hz from one subcarrier index to the next, if known.
+        spacing: Hz from one subcarrier index to the next, if known. K taps are 1 / (K spacing) apart.
         delays: Of the paths in seconds, broadcasting against `h`. Sionna RT's -1 marks an absent path.
         time_step: Seconds from one step to the next, if known.
         gain_db: For each trace or for all, the gain that was taken out before the file was saved.
         name: For messages.
+        leading: The role of each axis before the steps, if known: "trace", or one of `ANTENNA_AXES`.
+        origin: The variable or layout that was chosen, where that is worth saying.
     """
 
     h: Array
@@ -38,6 +41,8 @@ class Recording:
     time_step: float | None = None
     gain_db: Vector | None = None
     name: str = "the recording"
+    leading: tuple[str, ...] = ()
+    origin: str = ""
 
     def __post_init__(self) -> None:
         h = checks.masked_as_nan("h", self.h)
@@ -82,14 +87,51 @@ class Recording:
             delays = np.broadcast_to(delays, shape)[np.unravel_index(index, shape[:-2])]
         if gain_db is not None:
             gain_db = np.broadcast_to(gain_db, len(self.traces))[index : index + 1]
-        return replace(self, h=self.traces[index], delays=delays, gain_db=gain_db)
+        return replace(self, h=self.traces[index], delays=delays, gain_db=gain_db, leading=())
+
+    def array_axis(self, antennas: int, side: str) -> int | None:
+        """The leading axis that can be a base station's array of so many antennas, if any can.
+
+        Args:
+            side: "rx" for an uplink and "tx" for a downlink. Failing that, the other will do.
+        """
+        preferred = ["port"] if "port" in self.leading else ["antenna", side, "rx", "tx"]
+        axes = (axis for role in preferred for axis, own in enumerate(self.leading) if own == role)
+        return next((axis for axis in axes if self.h.shape[axis] >= antennas), None)
+
+    def grouped(self, *axes: int) -> "Recording":
+        """With `h` as [groups, *these leading axes, steps, K]. The other leading axes count the groups."""
+        places = [*axes, -2, -1]
+
+        def regroup(values: Array) -> Array:
+            moved = np.moveaxis(values, places, range(-len(places), 0))
+            return moved.reshape(-1, *moved.shape[-len(places) :])
+
+        delays, gain_db = self.delays, self.gain_db
+        if delays is not None:
+            delays = regroup(np.broadcast_to(delays, self.h.shape))
+        if gain_db is not None:
+            gain_db = regroup(
+                np.broadcast_to(gain_db, len(self.traces)).reshape(*self.h.shape[:-2], 1, 1)
+            ).ravel()
+        leading = ("trace", *(self.leading[axis] for axis in axes))
+        return replace(self, h=regroup(self.h), delays=delays, gain_db=gain_db, leading=leading)
+
+    def from_taps(self) -> "Recording":
+        """The frequency response of K taps, on K subcarriers about DC. Any other recording is unchanged."""
+        if self.kind != "taps":
+            return self
+        lost = np.isnan(self.h).all(axis=-1, keepdims=True)
+        h = np.fft.fftshift(np.fft.fft(np.nan_to_num(self.h)), axes=-1)
+        return replace(self, h=np.where(lost, np.nan, h), kind="frequency", subcarriers=self.tones)
 
     def from_first_arrival(self) -> "Recording":
-        """Path gains with each trace's delays counted from its earliest path."""
+        """Path gains with each trace's delays counted from its earliest path. Antennas share theirs."""
         if self.delays is None:
             return self
         delays = np.atleast_2d(np.where(np.abs(self.h) > 0, self.delays, -1))
-        first = np.where(delays >= 0, delays, MAX_DELAY).min(axis=(-2, -1), keepdims=True)
+        shared = (*(axis for axis, role in enumerate(self.leading) if role in ANTENNA_AXES), -2, -1)
+        first = np.where(delays >= 0, delays, MAX_DELAY).min(axis=shared, keepdims=True)
         shifted = np.where(self.delays >= 0, np.maximum(self.delays - first, 0), -1)
         return replace(self, h=np.atleast_2d(self.h), delays=shifted)
 
@@ -114,6 +156,8 @@ class Recording:
         """The axes as they were understood, in a line."""
         traces, steps, width = self.traces.shape
         parts = [f"{traces} x {steps} x {width} (traces x steps x {LAST_AXES[self.kind or 'frequency']})"]
+        if self.origin:
+            parts.append(f"from {self.origin}")
         if self.spacing:
             parts.append(f"{self.spacing / 1e3:g} kHz spacing")
         if self.time_step:

@@ -1,7 +1,6 @@
-"""Put a recording's axes in chanest's order: traces, time, and last the tones, antennas or paths."""
+"""Put a recording's axes in chanest's order: traces, time, and last the tones, taps, antennas or paths."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,33 +9,44 @@ from chanest.channels.files.variables import join_parts
 from chanest.errors import InputError, unknown_name
 
 # The kind of recording that each last axis makes. With several, the first listed here is the last axis.
-KINDS = {"path": "paths", "subcarrier": "frequency", "antenna": "array"}
+KINDS = {"path": "paths", "tap": "taps", "subcarrier": "frequency", "port": "array", "antenna": "array"}
 
 _ALIASES = {
     **dict.fromkeys(("time", "step", "packet", "symbol", "snapshot"), "time"),
     **dict.fromkeys(("subcarrier", "tone", "frequency", "freq"), "subcarrier"),
-    **dict.fromkeys(("trace", "user", "link", "batch", "rx", "tx", "rx_ant", "tx_ant"), "trace"),
-    "antenna": "antenna",
-    "path": "path",
-    "complex": "complex",
+    **dict.fromkeys(("trace", "user", "link", "batch", "sample"), "trace"),
+    **dict.fromkeys(("tap", "delay"), "tap"),
+    **{name: name for name in ("rx", "tx", "rx_ant", "tx_ant", "antenna", "port", "path", "complex")},
 }
 
 
-def parse_axes(axes: str | Sequence[str], shape: tuple[int, ...]) -> list[str]:
+def parse_axes(axes: str, shape: tuple[int, ...]) -> list[str]:
     """The role of each stored axis, from names such as "subcarrier,time"."""
-    words = re.findall(r"\w+", axes.lower()) if isinstance(axes, str) else [str(a).lower() for a in axes]
     roles = []
-    for word in words:
+    for word in re.findall(r"\w+", axes.lower()):
         if (role := _ALIASES.get(word) or _ALIASES.get(word.removesuffix("s"))) is None:
             raise unknown_name("axis", word, _ALIASES)
         roles.append(role)
+    for side in ("rx", "tx"):
+        if f"{side}_ant" in roles:  # In Sionna's words, rx then counts receivers and not antennas.
+            roles = [{side: "trace", f"{side}_ant": side}.get(role, role) for role in roles]
     if len(roles) != len(shape):
-        raise InputError(f"axes names {len(roles)} axes, but the array has {len(shape)}: {list(shape)}.")
-    if any(roles.count(role) > 1 for role in roles if role != "trace") or not KINDS.keys() & set(roles):
         raise InputError(
-            f"axes needs a subcarrier, antenna or path axis, and only trace may repeat; got {axes!r}."
+            f"axes names {len(roles)} axes, but the array has {len(shape)}: its shape {list(shape)} does "
+            f"not fit the axes {axes!r}."
+        )
+    repeated = any(roles.count(role) > 1 for role in roles if role not in ("trace", "rx", "tx"))
+    if repeated or not KINDS.keys() & set(roles) or len({"path", "tap", "subcarrier"} & set(roles)) > 1:
+        raise InputError(
+            "axes needs one subcarrier, tap or path axis, or else an antenna axis, and only trace may "
+            f"repeat; got {axes!r}."
         )
     return roles
+
+
+def leading_roles(roles: list[str]) -> tuple[str, ...]:
+    """The roles of the axes that `arrange` puts before time."""
+    return tuple(role for role in roles if role not in ("time", "complex", last_role(roles)))
 
 
 def last_role(roles: list[str]) -> str:
@@ -65,7 +75,7 @@ def tone_roles(shape: tuple[int, ...], tones: int) -> list[str] | None:
     if len(matches) > 1 or sum(length > 1 for length in shape) > 2:
         raise InputError(
             f"The {tones} subcarriers are not the last axis of {list(shape)}, so the order is unclear. "
-            'Give axes, such as "subcarrier,time,trace".'
+            "Give axes, as in --axes subcarrier,time,trace."
         )
     return ["subcarrier" if n == tones else "time" if n > 1 else "trace" for n in shape]
 
@@ -80,7 +90,7 @@ def path_roles(gains: tuple[int, ...], delays: tuple[int, ...]) -> list[str]:
         return [*leading, "path", "time"]
     if gains[-2] == paths and gains != delays and paths > 1:
         raise InputError(
-            f'The gains {list(gains)} have as many steps as paths. Give axes, such as "path,time".'
+            f"The gains {list(gains)} have as many steps as paths. Give axes, as in --axes path,time."
         )
     return [*leading, "time", "path"]
 
@@ -96,6 +106,8 @@ def arrange_delays(delays: Array, gains: tuple[int, ...], roles: list[str]) -> A
         static,
         [n if role == "path" else 1 for n, role in zip(gains, roles, strict=True)],
     ]
+    if "rx" in roles:
+        layouts.append([1 if role in ("rx", "tx") else n for n, role in zip(gains, roles, strict=True)])
     if len(gains) >= 5 and (path := roles.index("path")) >= 4:
         # Sionna shares the delays among the antennas of a receiver, and of a transmitter.
         layouts.insert(2, [1 if axis in (path - 3, path - 1) else n for axis, n in enumerate(static)])

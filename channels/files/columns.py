@@ -4,31 +4,43 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import reduce
 from itertools import count
 
 import numpy as np
 
 from chanest import checks
 from chanest.arrays import Array, Matrix, Vector
+from chanest.channels.files.counters import unwrapped
 from chanest.channels.files.sheet import Sheet
 from chanest.channels.files.units import HERTZ, SECONDS, in_si, unit_of
 from chanest.channels.files.values import complex_values
-from chanest.errors import ChanestWarning, InputError
+from chanest.errors import AxesWarning, ChanestWarning, InputError
 
 _TRACE = ("trace", "user", "link")
-_COUNTER = ("step", "packet", "symbol", "snapshot", "frame", "slot", "time_step", "step_index")
+_COUNTER = (
+    *("step", "packet", "symbol", "snapshot", "frame", "slot", "time_step", "step_index", "counter", "count"),
+    *("packet_id", "packet_index", "packet_number", "packet_counter", "pkt", "seq", "seq_num", "sequence"),
+    *("sequence_number", "sfn"),
+)
 _CLOCK = ("time", "t", "timestamp")
 _LAST_AXIS = {
     "subcarrier_index": ("subcarrier", "subcarrier_index", "tone", "tone_index", "sc", "k", "bin"),
-    "frequency_hz": ("frequency", "freq", "f"),
+    "frequency_hz": ("frequency", "freq", "f", "stimulus"),
     "antenna_index": ("antenna", "antenna_index", "element", "ant"),
     "tau": ("delay", "tau"),
+    "tap_index": ("tap", "tap_index"),
 }
-_ROW_NUMBER = ("", "#", "index", "n", "no", "row", "unnamed: 0", "path")
+_INDEX = ("", "index", "unnamed: 0")  # as pandas heads it
+_ROW_NUMBER = (*_INDEX, "#", "n", "no", "row", "path")
+_S_PARAMETER = re.compile(r"s_?(\d)_?(\d)(?!\d)")
 
 
-def table_arrays(sheet: Sheet) -> dict[str, Array]:
-    """The values as "h", [traces, steps, tones] less any absent axes, and what the table says of the axes."""
+def table_arrays(sheet: Sheet, phase_unit: str | None = None) -> dict[str, Array]:
+    """The values as "h", [traces, steps, tones] less any absent axes, and what the table says of the axes.
+
+    Several S-parameters are variables of their own, such as "S21".
+    """
     if sheet.names is None:
         return {"h": _without_row_numbers(sheet)}
     trace, counter, clock = sheet.find(*_TRACE), sheet.find(*_COUNTER), sheet.find(*_CLOCK)
@@ -36,29 +48,68 @@ def table_arrays(sheet: Sheet) -> dict[str, Array]:
     keys = {trace, counter, clock, *axes.values()} | {
         i for i, n in enumerate(sheet.names) if n in _ROW_NUMBER
     }
-    labels, values = complex_values(sheet, [i for i in range(sheet.width) if i not in keys])
+    labels, values = complex_values(sheet, [i for i in range(sheet.width) if i not in keys], phase_unit)
+    step = clock if counter is None else counter
+    parameters = [f"S{found[1]}{found[2]}" for label in labels if (found := _S_PARAMETER.search(label))]
+    if "frequency_hz" in axes and len(set(parameters)) == len(labels) > 1:
+        apart = [_with_axis_columns(sheet, column[:, None], axes, trace, step) for column in values.T]
+        named = {name: arrays.pop("h") for name, arrays in zip(parameters, apart, strict=True)}
+        return named | apart[0]
     tones = _numbers_in(labels)
     if tones is not None and tones.min() in (0, 1) and np.ptp(tones) == len(tones) - 1:
         values, tones = values[:, np.argsort(tones)], None  # they merely count the columns
-    leading = [] if trace is None else [_codes(sheet, trace)]
-    step = clock if counter is None else counter
-    steps, facts = ([], {}) if step is None else _steps(sheet, step)
-    if not axes:
-        if values.shape[1] == 1 and leading + steps:
-            raise InputError(
-                f"{sheet.path} has one value in a row, so it needs a subcarrier or antenna column."
+    if not axes and step is None and trace is None and (index := _meaningful_index(sheet)) is not None:
+        if tones is None and (index < 0).any():
+            axes = {"subcarrier_index": 0}
+        elif values.shape[1] > 1:
+            step = 0
+            warnings.warn(
+                f"{sheet.path}: the index in column 1 is assumed to count steps, and its gaps to be lost "
+                "ones. If the rows are tones, head it subcarrier or frequency_hz, or give "
+                "--axes subcarrier,time.",
+                AxesWarning,
+                stacklevel=2,
             )
-        codes = leading + (steps or [_occurrences(code) for code in leading])
-        facts |= {} if tones is None else {"subcarrier_index": tones}
-        return {"h": _pivot(sheet, codes, values) if codes else values, **facts}
-    name, column = next(iter(axes.items()))
+    if axes:
+        return _with_axis_columns(sheet, values, axes, trace, step)
+    leading = [] if trace is None else [_codes(sheet, trace)]
+    steps, facts = ([], {}) if step is None else _steps(sheet, step, leading)
+    if values.shape[1] == 1 and leading + steps:
+        raise InputError(f"{sheet.path} has one value in a row, so it needs a subcarrier or antenna column.")
+    codes = leading + (steps or [_occurrences(code) for code in leading])
+    h = _pivot(sheet, codes, values) if codes else values
+    # Headings that are mere numbers do not show that the rows are steps.
+    if codes or not all(label.isdecimal() for label in labels):
+        facts["step_index"] = np.arange(h.shape[-2])
+    return {"h": h, **facts} | ({} if tones is None else {"subcarrier_index": tones})
+
+
+def _with_axis_columns(
+    sheet: Sheet, values: Matrix, axes: dict[str, int], trace: int | None, step: int | None
+) -> dict[str, Array]:
+    """For a table in which a column gives each row's tone, tap, path or antenna."""
+    name, column = next(item for item in sorted(axes.items(), key=lambda item: item[0] == "antenna_index"))
+    leading = [] if trace is None else [_codes(sheet, trace)]
+    facts = {}
     if name != "antenna_index" and "antenna_index" in axes:
         leading.append(_codes(sheet, axes["antenna_index"]))
+        facts["antenna_index"] = np.unique(leading[-1])
     positions, places = np.unique(_positions(sheet, name, column), return_inverse=True)
+    steps, timing = ([], {}) if step is None else _steps(sheet, step, [*leading, places])
     h = _pivot(sheet, [*leading, *steps, places], values)
     # The values of a row are steps, or traces where the steps have a column.
     h = h[..., 0] if steps and values.shape[1] == 1 else np.moveaxis(h, -1, 0 if steps else -2)
-    return {"h": h, name: positions, **facts}
+    return {"h": h, name: positions, **facts, **timing}
+
+
+def _meaningful_index(sheet: Sheet) -> Vector | None:
+    """The index that pandas writes first, unless it merely numbers the rows."""
+    if not sheet.names or sheet.names[0] not in _INDEX or sheet.is_text(0):
+        return None
+    index = sheet.column(0, complete=True)
+    counts = index.min() >= 0 and (np.diff(index) == 1).all()
+    # Tables that were joined repeat their row numbers.
+    return None if counts or len(np.unique(index)) < len(index) else index
 
 
 def _without_row_numbers(sheet: Sheet) -> Matrix:
@@ -86,12 +137,18 @@ def _codes(sheet: Sheet, column: int) -> Vector:
     return np.unique(sheet.column(column, complete=True), return_inverse=True)[1]
 
 
-def _steps(sheet: Sheet, column: int) -> tuple[list[Vector], dict[str, Array]]:
-    """Each row's step, and their duration if it is given. Where a count skips, the steps are missing."""
+def _steps(sheet: Sheet, column: int, others: list[Vector]) -> tuple[list[Vector], dict[str, Array]]:
+    """Each row's step, and their duration if it is given. Where a count skips, the steps are missing.
+
+    Args:
+        others: Each row's place along the other axes.
+    """
     codes = _codes(sheet, column)
     if sheet.is_text(column) or not codes.any():
         return [codes], {}
-    gaps = np.diff(np.unique(sheet.column(column)))
+    groups = reduce(lambda joint, code: joint * (code.max() + 1) + code, others, 0 * codes)
+    counts, codes = np.unique(unwrapped(sheet.column(column), groups), return_inverse=True)
+    gaps = np.diff(counts)
     usual = np.quantile(gaps, 0.5, method="lower")
     strides = np.round(gaps / usual)
     if np.abs(gaps / usual - strides).max() > 0.3 or strides.min() < 1 or strides.mean() > 10:

@@ -11,16 +11,18 @@ from chanest import checks
 from chanest.channels.files.columns import table_arrays
 from chanest.channels.files.matlab import hdf5_variables, mat_variables
 from chanest.channels.files.table import read_table
+from chanest.channels.files.touchstone import SUFFIX, touchstone_variables
 from chanest.channels.files.variables import (
     Variable,
     Variables,
     blaming,
     npy_variables,
     npz_variables,
+    with_cells_stacked,
     with_parts_joined,
 )
 from chanest.errors import InputError
-from chanest.text import PathLike, existing_file, replacing
+from chanest.text import PathLike, check_writable, existing_file, is_binary, replacing
 
 FORMAT_VERSION = 1  # of the array files that chanest writes
 OUTPUT_SUFFIXES = (".npz", ".mat")
@@ -41,15 +43,19 @@ _MAT_LIMIT = 2**31  # bytes in a variable that MATLAB reads from a version 5 fil
 
 def is_table(path: PathLike) -> bool:
     """Whether the file is text, and not one of the array formats."""
-    return _format(existing_file(path)) == "table"
+    return format_of(path) == "table"
 
 
 @contextmanager
-def open_variables(path: PathLike) -> Iterator[Variables]:
-    """The arrays of a .npy, .npz, .mat, HDF5 or CSV file. They can be read inside the block."""
+def open_variables(path: PathLike, phase_unit: str | None = None) -> Iterator[Variables]:
+    """The arrays of a .npy, .npz, .mat, HDF5, Touchstone or CSV file. They can be read inside the block.
+
+    Args:
+        phase_unit: "deg" or "rad", for a table whose headings do not say.
+    """
     file = existing_file(path)
     with blaming(file), ExitStack() as stack:
-        match _format(file):
+        match format_of(file):
             case "npy":
                 variables = npy_variables(file)
             case "npz":
@@ -63,18 +69,29 @@ def open_variables(path: PathLike) -> Iterator[Variables]:
                     f"{file} is a pickle. Loading one can run code, so chanest never does. "
                     "Save the array with numpy.save."
                 )
+            case "touchstone":
+                variables = touchstone_variables(file)
+            case "binary":
+                raise InputError(
+                    f"{file} holds binary data in no format that chanest reads: .npy, .npz, .mat, HDF5, "
+                    "Touchstone or CSV. Convert raw complex64 values, such as GNU Radio's, with "
+                    f'numpy.save("h.npy", numpy.fromfile("{file.name}", numpy.complex64).reshape(-1, K)) '
+                    "for K subcarriers. A capture of a Wi-Fi card needs its own parser first."
+                )
             case _:
-                variables = {name: Variable.of(v) for name, v in table_arrays(read_table(file)).items()}
+                arrays = table_arrays(read_table(file), phase_unit)
+                variables = {name: Variable.of(values) for name, values in arrays.items()}
         version = variables.get("chanest_format")
         if version and version.read(f"{file}: chanest_format").max() > FORMAT_VERSION:
             raise InputError(f"{file} was written by a later chanest; upgrade to read it.")
-        yield with_parts_joined(variables)
+        yield with_cells_stacked(with_parts_joined(variables))
 
 
 def check_output(path: PathLike) -> None:
     """Refuse a name that `save_arrays` would, before the work is done."""
     if Path(path).suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"The output file must end in {' or '.join(OUTPUT_SUFFIXES)}, got {path}.")
+    check_writable(path)
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder; name a file to write.")
 
@@ -97,8 +114,11 @@ def save_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
             savemat(stream, stored)
 
 
-def _format(file: Path) -> str:
+def format_of(path: PathLike) -> str:
+    """One of npy, npz, mat, hdf5, touchstone, table, pickle and binary."""
+    file = existing_file(path)
     with file.open("rb") as stream:
         start = stream.read(16)
     signed = (name for signature, name in _SIGNATURES.items() if start.startswith(signature))
-    return next(signed, _SUFFIXES.get(file.suffix.lower(), "table"))
+    text = "binary" if is_binary(file) else "touchstone" if SUFFIX.fullmatch(file.suffix) else "table"
+    return next(signed, _SUFFIXES.get(file.suffix.lower(), text))

@@ -1,6 +1,6 @@
 """From the variables of a file to a recording."""
 
-import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,26 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from chanest import checks
+from chanest import checks, units
 from chanest.arrays import Array, Matrix, abs2
-from chanest.channels.files import axes as layout
-from chanest.channels.files.formats import is_table, open_variables
-from chanest.channels.files.variables import Variables
+from chanest.channels.files import axes as roles_of
+from chanest.channels.files.choice import choose, facts_of, split
+from chanest.channels.files.formats import format_of, open_variables
+from chanest.channels.files.layouts import Stored
+from chanest.channels.files.order import Clues, Order, found_order, stated_order
+from chanest.channels.files.polar import PHASE_UNITS
 from chanest.channels.recording import Recording
-from chanest.errors import InputError, unknown_name
+from chanest.errors import AxesWarning, ChanestWarning, InputError
 from chanest.text import PathLike
-
-# What a file may say about its channel, and the names under which that is looked for.
-_FACTS = {
-    "subcarriers": ("subcarrier_index", "subcarrier_indices", "subcarriers"),
-    "frequencies": ("frequency_hz", "frequencies_hz", "frequencies"),
-    "spacing": ("subcarrier_spacing_hz", "subcarrier_spacing"),
-    "delays": ("tau", "delays", "delays_s"),
-    "time_step": ("time_step_s", "time_step"),
-    "gain_db": ("gain_db",),
-    "antennas": ("element_spacing_wavelengths", "antenna_index"),
-}
-_LISTED = 20  # variables named in a message
 
 
 def load(
@@ -35,42 +26,74 @@ def load(
     variable: str | None = None,
     *,
     axes: str | Sequence[str] | None = None,
+    layout: str | None = None,
     subcarriers: ArrayLike | None = None,
     spacing: float | None = None,
     time_step: float | None = None,
+    phase_unit: str | None = None,
+    last_axis: str = "subcarrier",
 ) -> Recording:
-    """Read a channel from a .npy, .npz, .mat, HDF5 or CSV file.
+    """Read a channel from a .npy, .npz, .mat, HDF5, Touchstone or CSV file.
+
+    Where the order of the axes had to be assumed, an `AxesWarning` says so.
 
     Args:
         path: The file.
         variable: The array that holds the channel. It is needed where several could.
         axes: The stored axes, such as "subcarrier,time". Without it the last two are time and
-            subcarrier, unless the file's `subcarrier_index` or `tau` says otherwise.
+            subcarrier, unless the file's variables say otherwise.
+        layout: In place of `axes`, the tool that saved the file: "matlab-5g", "quadriga", "deepmimo",
+            "sionna", "csinet" or "nr-export".
         subcarriers: The index of each tone, in place of the file's.
         spacing: Of the subcarriers in Hz, in place of the file's.
         time_step: In seconds, in place of the file's.
+        phase_unit: "deg" or "rad", for a table whose phase columns do not say.
+        last_axis: What that warning calls the last axis, for a caller who takes it for "antenna".
     """
-    with open_variables(path) as variables:
-        name = _choose(path, variables, variable)
-        h = variables[name].read(f"{path}: {name}")
-        facts = _facts(path, variables, name)
-    if is_table(path) and np.isrealobj(h) and h.shape[-1] % 2 == 0:
-        raise InputError(
-            f"{path} holds only real numbers, in {h.shape[-1]} columns that may be real and imaginary parts. "
-            "Name them in a header (re0, im0, re1, ...), or write the values as complex (1+0j)."
-        )
+    form = format_of(path)
+    if phase_unit is not None:
+        phase_unit = checks.choice("phase_unit", str(phase_unit).lower()[:3], PHASE_UNITS)
+    with open_variables(path, phase_unit) as variables:
+        name = choose(path, variables, variable)
+        h = np.atleast_1d(variables[name].read(f"{path}: {name}"))
+        facts = facts_of(path, variables, name)
+        beside = {split(other)[1].lower() for other in variables}
     given = {"subcarriers": subcarriers, "spacing": spacing, "time_step": time_step}
     facts |= {key: checks.finite_array(key, value) for key, value in given.items() if value is not None}
+    stored = Stored(name, h, facts.get("delays"))
+    axes = axes if axes is None or isinstance(axes, str) else ",".join(map(str, axes))
     try:
-        return _recording(np.atleast_1d(h), axes, facts, Path(path).name)
+        fields = _steps_of_axes(facts)
+        tones = _tones(facts, fields)
+        last_axis = "subcarrier" if tones is not None else "antenna" if "antennas" in facts else last_axis
+        clues = Clues(form, beside, facts, tones, last_axis)
+        order = stated_order(stored, axes, layout) or found_order(stored, clues)
+        real = np.isrealobj(order.h) and "complex" not in (order.roles or [])
+        if real and form == "table":
+            _refuse_unnamed_parts(h, named=bool(facts))
+        origin = [name] if form == "touchstone" or "s21" in beside else []
+        origin += [f"the {order.layout} layout"] if order.layout else []
+        recording = _recording(order, tones, facts, name=Path(path).name, origin=", ".join(origin), **fields)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if order.assumption:
+        warnings.warn(f"{path}: {order.assumption}", AxesWarning, stacklevel=2)
+    if real:
+        warnings.warn(
+            f"{path}: {name} holds only real numbers, which are read as a channel without any phase. If one "
+            "axis holds the real and imaginary parts, call it complex in --axes. Parts that are saved apart "
+            "need names such as h_re and h_im. Magnitudes alone cannot be estimated from.",
+            ChanestWarning,
+            stacklevel=2,
+        )
+    units.SPACING.warn("The subcarrier spacing", recording.spacing)
+    return recording
 
 
 def read_array(path: PathLike, variable: str | None = None) -> Array:
     """One array of a file as it is stored, real or complex."""
     with open_variables(path) as variables:
-        name = _choose(path, variables, variable)
+        name = choose(path, variables, variable)
         return variables[name].read(f"{path}: {name}")
 
 
@@ -91,76 +114,58 @@ def read_pilot_matrix(path: PathLike) -> Matrix:
     return pilots.astype(complex) / np.sqrt(abs2(pilots).sum() / len(pilots))
 
 
-def _choose(path: PathLike, variables: Variables, wanted: str | None) -> str:
-    if wanted is not None:
-        name = str(wanted).strip().lstrip("/")
-        alike = [known for known in variables if known.lower() == name.lower()]
-        if name in variables or len(alike) == 1:
-            return name if name in variables else alike[0]
-        inside = [known for known in variables if re.match(rf"{re.escape(name)}[./({{]", known)]
-        if not inside:
-            raise InputError(f"{path}: {unknown_name('variable', wanted, list(variables)[:500])}")
-        variables = {known: variables[known] for known in inside}
-    if "chanest_format" in variables and "h" in variables:
-        return "h"
-    facts = {name for names in _FACTS.values() for name in names}
-    numeric = [n for n, v in variables.items() if v.is_numeric and _split(n)[1].lower() not in facts]
-    arrays = [name for name in numeric if variables[name].size > 1]
-    pickled = [name for name, v in variables.items() if v.kind == "pickled"]
-    candidates = (
-        [name for name in arrays if variables[name].kind == "complex"] or pickled[:1] or arrays or numeric
-    )
-    if len(candidates) == 1:
-        return candidates[0]
-    if not candidates:
-        raise InputError(f"{path} holds no array of numbers that could be a channel.")
-    listed = ", ".join(f"{name} {list(variables[name].shape)}" for name in candidates[:_LISTED])
-    more = f" and {len(candidates) - _LISTED} more" if len(candidates) > _LISTED else ""
-    raise InputError(f"{path} holds several arrays; choose a variable from: {listed}{more}.")
+def _refuse_unnamed_parts(h: Array, *, named: bool) -> None:
+    """Real columns in a table are mostly the parts of complex values, perhaps after an index."""
+    indexed = not named and h.shape[-1] > 1 and (np.diff(h[:, 0]) > 0).all()
+    if h.shape[-1] % 2 == 0 or indexed:
+        raise InputError(
+            f"it holds only real numbers, in {h.shape[-1]} columns that may be real and imaginary parts"
+            f"{' after an index' * bool(h.shape[-1] % 2)}. Name them in a header, such as "
+            "step,re0,im0,re1,im1 or frequency_hz,re,im or frequency_hz,magnitude_db,phase_deg, or write the "
+            "values as complex (1+0j)."
+        )
 
 
-def _split(name: str) -> tuple[str, str]:
-    """The struct or group, and the name within it."""
-    cut = max(name.rfind("."), name.rfind("/")) + 1
-    return name[:cut], name[cut:]
+def _steps_of_axes(facts: dict[str, Array]) -> dict[str, Any]:
+    """The spacing and the time step, as far as they are known."""
+    fields = {key: _scalar(key, facts[key]) for key in ("spacing", "time_step") if key in facts}
+    if "times" in facts and facts["times"].size > 1:
+        fields.setdefault("time_step", float(np.diff(facts["times"].ravel()).mean()))
+    return fields
 
 
-def _facts(path: PathLike, variables: Variables, chosen: str) -> dict[str, Array]:
-    """What stands beside the channel in its struct or group, or else at the top of the file."""
-    known = {name.lower(): name for name, v in variables.items() if v.is_numeric and name != chosen}
-    facts = {}
-    for fact, names in _FACTS.items():
-        places = (prefix + name for prefix in (_split(chosen)[0].lower(), "") for name in names)
-        if found := next((known[place] for place in places if place in known), None):
-            facts[fact] = variables[found].read(f"{path}: {found}")
-    return facts
-
-
-def _recording(h: Array, axes: str | Sequence[str] | None, facts: dict[str, Array], name: str) -> Recording:
-    fields: dict[str, Any] = {
-        key: _scalar(key, facts[key]) for key in ("spacing", "time_step") if key in facts
-    }
-    tones = _tones(facts, fields)
-    roles = None if axes is None else layout.parse_axes(axes, h.shape)
-    if roles is None and tones is not None and tones.size in h.shape:
-        roles = layout.tone_roles(h.shape, tones.size)
-    elif roles is None and "delays" in facts:
-        roles = layout.path_roles(h.shape, np.atleast_1d(facts["delays"]).shape)
+def _recording(order: Order, tones: Array | None, facts: dict[str, Array], **fields: Any) -> Recording:
+    h, roles = order.h, order.roles
     kind: str | None
     if roles:
-        kind = layout.KINDS[layout.last_role(roles)]
+        kind = roles_of.KINDS[roles_of.last_role(roles)]
     else:
         kind = "frequency" if tones is not None else "array" if "antennas" in facts else None
     if kind == "paths":
         if roles is None or "delays" not in facts:
             raise InputError("path gains need their delays, in seconds, in a variable called tau.")
-        fields["delays"] = layout.arrange_delays(facts["delays"], h.shape, roles)
+        fields["delays"] = roles_of.arrange_delays(facts["delays"], h.shape, roles)
     if roles:
-        h = layout.arrange(h, roles)
+        h, fields["leading"] = roles_of.arrange(h, roles), roles_of.leading_roles(roles)
+    if kind == "taps":
+        h = _on_consecutive_taps(h, facts["taps"].ravel()) if "taps" in facts else h
+        if "sample_rate" in facts:
+            fields.setdefault("spacing", _scalar("sample_rate", facts["sample_rate"]) / h.shape[-1])
     gain_db = facts.get("gain_db")
     if gain_db is not None and gain_db.size in (1, h.size // np.prod(h.shape[-2:])):
         fields["gain_db"] = gain_db.ravel()
-    return Recording(h, kind=kind, subcarriers=tones if kind == "frequency" else None, name=name, **fields)
+    return Recording(h, kind=kind, subcarriers=tones if kind == "frequency" else None, **fields)
+
+
+def _on_consecutive_taps(h: Array, taps: Array) -> Array:
+    """From the first listed tap on. A tap that is not listed is zero."""
+    places = checks.finite_array("tap_index", taps) - taps.min()
+    if places.shape != h.shape[-1:] or (places % 1).any() or len(np.unique(places)) < len(places):
+        raise InputError(f"tap_index must be {h.shape[-1]} distinct whole numbers, one for each tap.")
+    checks.size("The impulse response", (*h.shape[:-1], places.max() + 1))
+    whole = np.zeros((*h.shape[:-1], int(places.max()) + 1), complex)
+    whole[..., places.astype(int)] = h
+    return whole
 
 
 def _tones(facts: dict[str, Array], fields: dict[str, Any]) -> Array | None:

@@ -1,5 +1,6 @@
 """MATLAB and HDF5 files. A struct's fields and a cell's entries are named as in MATLAB: s.a, c{2}."""
 
+import io
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -13,7 +14,7 @@ from chanest.arrays import Array
 from chanest.channels.files.variables import Variable, Variables, kind_of
 from chanest.errors import InputError
 
-MAX_VARIABLES = 10_000
+MAX_VARIABLES = 200_000
 MAX_DEPTH = 16
 
 _V5_HEADER_BYTES = 128
@@ -28,15 +29,26 @@ def mat_variables(file: Path) -> Variables:
     """A MATLAB file up to version 7. Only reading a variable tells whether it is complex."""
     from scipy.io import loadmat, whosmat
 
-    _check_v5_length(file)
-
     def walk() -> Named:
-        for name, shape, matlab_class in whosmat(file, appendmat=False):
-            listed = Variable(shape, "complex" if matlab_class in _NUMERIC_CLASSES else "other", _unread)
-            if listed.size > checks.MAX_ELEMENTS or matlab_class not in {*_NUMERIC_CLASSES, "struct", "cell"}:
-                yield name, listed
-            else:
-                yield from _unpack(name, loadmat(file, appendmat=False, variable_names=[name])[name])
+        for number, part in enumerate(_one_variable_files(file), 1):
+            try:
+                listing = whosmat(part)
+            except TypeError:
+                # A string, table or other object has no dimensions, which SciPy's listing trips over.
+                yield f"object {number}", _OBJECT
+                continue
+            for name, shape, matlab_class in listing:
+                listed = Variable(shape, "complex" if matlab_class in _NUMERIC_CLASSES else "other", _unread)
+                if name == "__function_workspace__":  # the innards of the file's objects
+                    continue
+                if listed.size > checks.MAX_ELEMENTS or matlab_class not in {
+                    *_NUMERIC_CLASSES,
+                    "struct",
+                    "cell",
+                }:
+                    yield name, listed
+                else:
+                    yield from _unpack(name, loadmat(part, variable_names=[name])[name])
 
     return _collect(file, walk())
 
@@ -45,7 +57,11 @@ def hdf5_variables(file: Path, stack: ExitStack) -> Variables:
     """An HDF5 file, or a MATLAB 7.3 file, which is one with its axes stored in reverse."""
     import h5py
 
-    root = stack.enter_context(h5py.File(file, "r", locking=False))
+    try:
+        root = stack.enter_context(h5py.File(file, "r", locking=False))
+    except OSError:
+        # If this process has the file open already, the locking must be the same as there.
+        root = stack.enter_context(h5py.File(file, "r"))
     found = _collect(file, _walk_hdf5("", root, depth=0, matlab=False))
     for name, value in root.attrs.items():
         found.setdefault(name, Variable.of(np.asarray(value)))
@@ -67,18 +83,31 @@ def _unread() -> Array:
     raise AssertionError("`Variable.read` refuses this variable for its size or class.")
 
 
-def _check_v5_length(file: Path) -> None:
-    """SciPy lists the variables of a truncated file as if the rest had never been saved."""
+_OBJECT = Variable((), "object", _unread)
+
+
+def _one_variable_files(file: Path) -> Iterator[io.BytesIO]:
+    """Each variable behind the file's header, so that one which SciPy cannot list spoils no other."""
     size = file.stat().st_size
     with file.open("rb") as stream:
-        order = {b"IM": "<", b"MI": ">"}.get(stream.read(_V5_HEADER_BYTES)[-2:])
+        header = stream.read(_V5_HEADER_BYTES)
+        order = {b"IM": "<", b"MI": ">"}.get(header[-2:])
+        if order is None:  # version 4, which has no objects
+            yield io.BytesIO(header + stream.read())
         while order and stream.tell() < size:
-            _, length = struct.unpack(f"{order}II", stream.read(8))
-            if stream.seek(length, 1) > size:
-                raise EOFError(f"it ends {stream.tell() - size:,} bytes early.")
+            tag = stream.read(8)
+            _, length = struct.unpack(f"{order}II", tag)
+            if stream.tell() + length > size:
+                raise EOFError(f"it ends {stream.tell() + length - size:,} bytes early.")
+            yield io.BytesIO(header + tag + stream.read(length))
 
 
 def _unpack(name: str, value: Any) -> Named:
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    if isinstance(value, MatlabOpaque | MatlabFunction):
+        yield name, _OBJECT
+        return
     value = np.asarray(value)
     if value.dtype.names:
         for i, entry in enumerate(value.ravel(order="F"), 1):
@@ -116,6 +145,8 @@ def _walk_hdf5(name: str, node: Any, depth: int, matlab: bool) -> Named:
         for i, reference in enumerate(node[()].ravel(), 1):
             child = f"{name}{{{i}}}" if matlab_class else f"{parent}({i}).{field}"
             yield from _walk_hdf5(child, node.file[reference], depth + 1, matlab)
+    elif "MATLAB_object_decode" in node.attrs:
+        yield name, _OBJECT
     elif node.dtype.hasobject or (matlab and matlab_class not in _NUMERIC_CLASSES):
         yield name, unusable
     elif matlab:

@@ -4,7 +4,7 @@ import numpy as np
 
 from chanest.arrays import Vector
 from chanest.channels.files.formats import is_table, open_variables
-from chanest.channels.files.sheet import Sheet
+from chanest.channels.files.sheet import Sheet, split_unit
 from chanest.channels.files.table import read_table
 from chanest.channels.files.units import SECONDS, in_si, unit_of
 from chanest.channels.profiles import DelayProfile
@@ -30,7 +30,7 @@ def read_profile(path: PathLike) -> DelayProfile:
 
 def _from_table(sheet: Sheet) -> tuple[Vector, Vector]:
     unnamed = sheet.names is None and sheet.width == 2
-    delay, power = (0, 1) if unnamed else (sheet.find(*_DELAY), sheet.find(*_POWER, *_GAIN))
+    delay, power = (0, 1) if unnamed else (_column(sheet, _DELAY), _column(sheet, _POWER + _GAIN))
     if delay is None or power is None:
         found = ", ".join(sheet.names) if sheet.names else f"{sheet.width} columns without a header"
         raise InputError(f"{sheet.path} needs columns such as delay_ns and power_db; it has {found}.")
@@ -45,12 +45,21 @@ def _from_table(sheet: Sheet) -> tuple[Vector, Vector]:
         return delays, 10 ** ((powers - powers.max()) / 10)
     if (powers < 0).any():
         raise sheet.fault(int(np.argmax(powers < 0)), power, "is negative; for dB, call the column power_db.")
-    shares = not unit and powers.min() > 0 and powers.max() <= 1 and sheet.find(*_GAIN) is None
+    shares = not unit and powers.min() > 0 and powers.max() <= 1 and _column(sheet, _GAIN) is None
     if not unit.startswith("lin") and not shares:
         raise InputError(
             f"{sheet.path}: {sheet.label(power)} could be in dB or linear. Call it power_db or power_linear."
         )
     return delays, powers
+
+
+def _column(sheet: Sheet, names: tuple[str, ...]) -> int | None:
+    """By its name, or else as the one heading that has such a word, like "Excess tap delay [ns]"."""
+    if (found := sheet.find(*names)) is not None:
+        return found
+    words = [set(split_unit(name)[0].split("_")) for name in sheet.names or []]
+    holding = [column for column, heading in enumerate(words) if heading & set(names)]
+    return holding[0] if len(holding) == 1 else None
 
 
 def _from_arrays(path: PathLike) -> tuple[Vector, Vector]:

@@ -10,7 +10,9 @@ from chanest.arrays import Vector
 from chanest.channels.files.cells import is_complex, is_number, may_be_grouped, parse_number
 from chanest.errors import InputError
 
-UNIT = re.compile(r"[\[(]?(|-|[pnu\u03bcm]?s|[kmg]?hz|db[mc]?|lin(ear)?|deg|rad)[\])]?")
+UNIT = re.compile(
+    r"[\[(]?(|-|[pnu\u03bcm]?s|[kmg]?hz|db[mc]?|lin(ear)?|deg(rees?)?|\u00b0|rad(ians?)?)[\])]?"
+)
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ from chanest.text import PathLike, read_text
 # In order of precedence: where semicolons separate numbers, commas are decimal marks.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 50  # lines on which the delimiter is chosen
-_RULE = re.compile(r"\s*(```\w*|[\s|:=-]*[=-]{3}[\s|:=-]*)?\s*")  # blank, or Markdown's fence or rule
+# A blank line, Markdown's fence or rule, or a network analyser's bracket around its data.
+_RULE = re.compile(r"\s*(```\w*|[\s|:=-]*[=-]{3}[\s|:=-]*|BEGIN( \w+)?|END)?\s*")
 # Neither a spreadsheet's #DIV/0! or #N/A nor a column called # starts a comment.
-_COMMENT = re.compile(r'\s*"?(#(?![a-z/0]+[!?]|n/a|nv\b|#+[,;|\t]|"?\s*[,;|\t])|%|//)', re.IGNORECASE)
+_COMMENT = re.compile(r'\s*"?(#(?![a-z/0]+[!?]|n/a|nv\b|#+[,;|\t]|"?\s*[,;|\t])|%|!|//)', re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -38,7 +39,7 @@ def read_table(path: PathLike, *, flags: bool = False) -> Sheet:
     comments = {n for n, line in lines if _COMMENT.match(line)}
     delimiter = _delimiter([line for n, line in lines if n not in comments])
     rows = [
-        (n, _split(file, n, line.lstrip("#%/ ") if n in comments else line, delimiter)) for n, line in lines
+        (n, _split(file, n, line.lstrip("#%!/ ") if n in comments else line, delimiter)) for n, line in lines
     ]
     rows = [row for row in rows if any(row[1])]
     content = [row for row in rows if row[0] not in comments]

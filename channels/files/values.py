@@ -6,15 +6,13 @@ import warnings
 import numpy as np
 
 from chanest.arrays import Matrix, Vector
+from chanest.channels.files.polar import polar_values
 from chanest.channels.files.sheet import Sheet
-from chanest.channels.files.units import unit_of
 from chanest.channels.files.variables import complex_part, join_parts
 from chanest.errors import ChanestWarning, InputError
 
-_MAGNITUDE, _PHASE = ("magnitude", "mag", "amplitude", "abs"), ("phase", "angle", "arg")
 
-
-def complex_values(sheet: Sheet, columns: list[int]) -> tuple[list[str], Matrix]:
+def complex_values(sheet: Sheet, columns: list[int], phase_unit: str | None) -> tuple[list[str], Matrix]:
     """The label of each complex value in a row, and the values, [rows, labels]."""
     names = sheet.names or []
     parts: dict[str, tuple[list[int], list[int]]] = {}
@@ -23,7 +21,6 @@ def complex_values(sheet: Sheet, columns: list[int]) -> tuple[list[str], Matrix]
             parts.setdefault(part[0], ([], []))[part[1]].append(column)
     # A lone i or q is some index, and not half a value.
     parts = {rest: two for rest, two in parts.items() if all(two) or len(names[max(two)[0]]) > 1}
-    magnitude, phase = sheet.find(*_MAGNITUDE), sheet.find(*_PHASE)
     found: list[tuple[str, Vector]] = []
     if parts:
         used = [column for real, imaginary in parts.values() for column in real + imaginary]
@@ -32,8 +29,8 @@ def complex_values(sheet: Sheet, columns: list[int]) -> tuple[list[str], Matrix]
                 lone = sheet.label(max(real, imaginary, key=len)[-1])
                 raise InputError(f"{sheet.path}: {lone} has no matching real or imaginary column.")
             found += [(rest, _join(sheet, a, b)) for a, b in zip(real, imaginary, strict=True)]
-    elif magnitude is not None and phase is not None:
-        used, found = [magnitude, phase], [("h", _from_polar(sheet, magnitude, phase))]
+    elif (polar := polar_values(sheet, columns, phase_unit))[0]:
+        used, found = polar
     else:
         numeric = {i: sheet.column(i) for i in columns if not sheet.is_text(i)}
         stems = {_stem(names[i]) for i, values in numeric.items() if np.iscomplexobj(values)}
@@ -58,15 +55,3 @@ def _join(sheet: Sheet, real: int, imaginary: int) -> Vector:
                 int(np.argmax(values.imag != 0)), column, "must be real: it is one part of a value."
             )
     return join_parts(*parts)
-
-
-def _from_polar(sheet: Sheet, magnitude: int, phase: int) -> Vector:
-    scale, unit = unit_of(sheet, magnitude), unit_of(sheet, phase)
-    if unit not in ("deg", "rad"):
-        raise InputError(f"{sheet.path}: {sheet.label(phase)} has no unit. Call it phase_deg or phase_rad.")
-    size, angle = sheet.column(magnitude), sheet.column(phase)
-    if scale.startswith("db"):
-        size = 10 ** (size / 20)
-    elif (size < 0).any():
-        raise sheet.fault(int(np.argmax(size < 0)), magnitude, "is negative. For dB, call it magnitude_db.")
-    return size * np.exp(1j * (np.deg2rad(angle) if unit == "deg" else angle))

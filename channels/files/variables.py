@@ -3,6 +3,7 @@
 import math
 import re
 import zipfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ class Variable:
 
     Attributes:
         shape: As the program that saved it shows it.
-        kind: "real", "complex", "pickled" or "other".
+        kind: "real", "complex", "pickled", "object" for one of MATLAB's, or "other".
         fetch: Reads it.
     """
 
@@ -104,6 +105,30 @@ def with_parts_joined(variables: Variables) -> Variables:
     return joined
 
 
+def stack_name(name: str) -> str | None:
+    """The name of the stack that an entry of a MATLAB cell or struct array belongs to: c{:} for c{2}."""
+    stacked, count = re.subn(r"(?<=[{(])\d+(?=[})][^{(]*$)", ":", name)
+    return stacked if count else None
+
+
+def with_cells_stacked(variables: Variables) -> Variables:
+    """Add a variable for each cell or struct array of complex entries of one shape. Empty ones are NaN."""
+    groups: defaultdict[str, dict[int, Variable]] = defaultdict(dict)
+    for name, variable in variables.items():
+        if (stack := stack_name(name)) is not None:
+            groups[stack][int(re.findall(r"[{(](\d+)[})]", name)[-1]) - 1] = variable
+    stacks = {}
+    for name, entries in groups.items():
+        filled = {index: entry for index, entry in entries.items() if entry.is_numeric}
+        shapes = {entry.shape for entry in filled.values()}
+        if len(filled) > 1 and len(shapes) == 1 and any(one.kind == "complex" for one in filled.values()):
+            entry = shapes.pop()
+            # MATLAB has no vectors, so a row or a column stands for one.
+            shape = (max(entries) + 1, *((math.prod(entry),) if len(entry) == 2 and 1 in entry else entry))
+            stacks[name] = Variable(shape, "complex", partial(_stacked, filled, shape))
+    return stacks | variables
+
+
 def npy_variables(file: Path) -> Variables:
     """The one array of a .npy file, called "h"."""
     return {"h": _npy_variable(lambda: file.open("rb"), file.stat().st_size)}
@@ -126,6 +151,13 @@ def blaming(file: Path) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"{file} is truncated or damaged: {error}") from error
+
+
+def _stacked(entries: dict[int, Variable], shape: tuple[int, ...]) -> Array:
+    values = np.full(shape, np.nan, complex)
+    for index, entry in entries.items():
+        values[index] = entry.read("A cell").reshape(shape[1:])
+    return values
 
 
 def _npy_variable(open_stream: Callable[[], IO[bytes]], stored_bytes: int) -> Variable:

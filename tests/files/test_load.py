@@ -11,6 +11,8 @@ from chanest import InputError
 from chanest.arrays import gaussian
 from chanest.channels.files import load, read_pilot_matrix, save_arrays
 
+pytestmark = pytest.mark.filterwarnings("ignore::chanest.errors.AxesWarning")
+
 H = gaussian(np.random.default_rng(0), (2, 5, 7))
 TONES = np.array([-9, -4, -1, 1, 2, 5, 9])
 
@@ -190,6 +192,7 @@ def test_every_real_file_loads_or_names_its_variables(data_folder):
     assert all("choose a variable from" in message for message in listed.values())
 
 
+@pytest.mark.filterwarnings("ignore:.*only real numbers")
 def test_files_that_matlab_wrote(data_folder):
     folder = data_folder / "matlab"
     assert load(folder / "v73_array.mat", "a2x2").h.tolist() == [[1, 3], [4, 2]]

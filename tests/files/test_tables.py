@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from chanest import ChanestWarning, InputError
 from chanest.channels.files import load, read_profile, read_table
 from chanest.channels.files.cells import parse_number
+from chanest.errors import AxesWarning
 
 H = np.array([[0.5 - 1.25j, 1.125 + 0.25j], [-0.75 + 2.5j, 3.5 - 0.125j]])
 LAYOUTS = {
@@ -56,6 +57,7 @@ def test_recordings_and_profiles_read_the_same_however_saved(saved, save):
     assert_allclose(profile.powers / profile.powers[0], 10 ** (np.array([0, -0.9, -8]) / 10))
 
 
+@pytest.mark.filterwarnings("ignore::chanest.errors.AxesWarning")
 @pytest.mark.parametrize("shape", [(3, 4), (1, 3), (4, 2)])
 def test_what_numpy_and_pandas_write(tmp_path, shape):
     h, file = np.random.default_rng(0).normal(size=(*shape, 2)) @ [1, 1j], tmp_path / "h.csv"
@@ -123,6 +125,8 @@ def test_flags(saved):
     [
         ("1.5,2.5\n3.5,4.5\n", "real and imaginary parts"),
         ("0,1j,2j\n1,3j,4j\n2,5j,6j\n", "may be an index"),
+        ("2.4e9,0.5,0.1\n2.5e9,0.4,0.2\n", "after an index"),
+        ("amp0,phase0_deg,amp1\n1,2,3\n", "amp1.*no matching"),
         ("1j,2j,3j\n4j,5j\n", "line 2 has 2 cells"),
         ("re,im\n0,5,1,25\n", "decimal marks"),
         ("1x,2j\n3j,4j\n5j,6j\n", "line 1, column 1: '1x'"),
@@ -162,3 +166,74 @@ def test_a_profile_needs_no_units_where_they_are_plain(saved):
     for text in ("0,0\n1e-6,-10\n", "tap,delay,power\nA,0,1\nB,1e-6,0.1\n"):
         profile = read_profile(saved(text))
         assert_allclose([profile.delays, profile.powers], [[0, 1e-6], [1 / 1.1, 0.1 / 1.1]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Freq(Hz),S21(DB),S21(DEG)\n1e9,20,90\n2e9,0,180\n",
+        "!CSV A.01.01\nBEGIN CH1_DATA\nFreq(Hz),S11(DB),S11(DEG),S21(DB),S21(DEG)\n"
+        "1e9,0,0,20,90\n2e9,0,0,0,180\nEND\n",
+        "freq[Hz];db:Trc1_S21;ang:Trc1_S21 [\u00b0]\n1e9;20;90\n2e9;0;180\n",
+        "Frequency (GHz),S21 Log Mag (dB),Phase (degrees)\n1,20,90\n2,0,180\n",
+        "freq[Hz];re:S21;im:S21;re:S11;im:S11\n1e9;0;10;1;1\n2e9;-1;0;1;1\n",
+        "amp1,amp0,phase0_deg,phase1_deg\n1,10,90,180\n",
+    ],
+)
+def test_magnitudes_and_phases_under_any_heading(saved, text):
+    assert_allclose(load(saved(text)).h, [[10j, -1]], atol=1e-12)
+
+
+def test_a_phase_without_a_unit_takes_it_from_an_argument(saved):
+    file = saved("time,rssi,amp0,phase0,amp1,phase1\n0,-40,2,0.5,3,-1\n")
+    with pytest.raises(InputError, match="--phase-unit"):
+        load(file)
+    with pytest.warns(ChanestWarning, match="left out.*rssi"):
+        assert_allclose(load(file, phase_unit="rad").h, [[2 * np.exp(0.5j), 3 * np.exp(-1j)]])
+
+
+@pytest.mark.parametrize("period", [16, 20, 256, 4096])
+@pytest.mark.parametrize("order", ["wide", "by packet", "by tone"])
+def test_a_counter_may_wrap(saved, period, order):
+    # Only a binary counter shows how many packets were lost across a wrap.
+    sent = np.delete(np.arange(40), [7, 8, 20] if period != 20 else [])
+    counts = (sent + period - 8) % period
+    rows = [
+        f"{count},{tone},{step}+{tone}j" for step, count in zip(sent, counts, strict=True) for tone in (0, 1)
+    ]
+    text = {
+        "wide": [
+            "seq,h0,h1",
+            *(f"{count},{step}+0j,{step}+1j" for step, count in zip(sent, counts, strict=True)),
+        ],
+        "by packet": ["seq,tone,h", *rows],
+        "by tone": ["seq,tone,h", *rows[::2], *rows[1::2]],
+    }[order]
+    h = load(saved("\n".join(text))).h
+    assert_array_equal(h[sent], sent[:, None] + [0, 1j])
+    assert np.isnan(np.delete(h, sent, axis=0)).all()
+
+
+def test_the_index_of_pandas_may_be_steps_or_tones(tmp_path):
+    h, file = np.arange(12).reshape(4, 3) + 1j, tmp_path / "h.csv"
+    pd.DataFrame(h, index=[0, 1, 4, 5]).to_csv(file)
+    with pytest.warns(AxesWarning, match="count steps"):
+        assert_array_equal(load(file).h, np.insert(h, [2, 2], np.nan, axis=0))
+    pd.DataFrame(h, index=[-2, -1, 1, 2]).to_csv(file)
+    assert_array_equal(load(file).h, h.T)
+    assert load(file).tones.tolist() == [-2, -1, 1, 2]
+    pd.DataFrame(h).to_csv(file)
+    with pytest.warns(AxesWarning, match="--axes subcarrier,time"):
+        load(file)
+
+
+def test_taps_and_antennas_have_columns(saved):
+    recording = load(saved("tap,re,im\n0,1,0\n3,0,2\n"))
+    assert (recording.kind, recording.h.tolist()) == ("taps", [[1, 0, 0, 2j]])
+    assert load(saved("antenna,tone,h\n0,0,1j\n0,1,2j\n1,0,3j\n1,1,4j\n")).leading == ("antenna",)
+
+
+def test_a_profile_may_have_the_headings_of_3gpp(saved):
+    profile = read_profile(saved("Tap #,Excess tap delay [ns],Relative power [dB]\n1,0,0.0\n2,30,-10\n"))
+    assert_allclose([profile.delays, profile.powers], [[0, 3e-8], [1 / 1.1, 0.1 / 1.1]])
