@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chanest import checks
-from chanest.arrays import Matrix, Vector, abs2
+from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.channels.recording import LAST_AXES, Recording
 from chanest.errors import ChanestWarning, InputError
 from chanest.metrics import to_db
@@ -36,23 +36,34 @@ class Replay:
         recording: Its steps are played one for each step of the link, whatever their duration.
         trace: The one trace to play. Without it, each stretch is from a random one.
         align: Remove each packet's phase, timing and gain offset. None leaves them, and warns of any.
+        array_axis: The leading axis of the recording that holds the base station's antennas. They are then
+            played together, and count as one trace.
 
     Attributes:
         note: What was played, and the path loss that was taken out.
     """
 
-    def __init__(self, recording: Recording, *, trace: int | None = None, align: bool | None = None) -> None:
-        self.recording = recording
-        chosen = recording if trace is None else recording.trace(trace)
-        present = (chosen.trace(n) for n, h in enumerate(chosen.traces) if np.nan_to_num(h).any())
-        self._traces = [one for one in present if _power(one) > 0]
-        self._played: dict[Hashable, Matrix] = {}
+    def __init__(
+        self,
+        recording: Recording,
+        *,
+        trace: int | None = None,
+        align: bool | None = None,
+        array_axis: int | None = None,
+    ) -> None:
+        self.recording, self._has_array = recording, array_axis is not None
+        chosen = _playable(recording.from_taps(), array_axis, trace)
+        self._traces = [one for one in chosen if np.nan_to_num(one.h).any() and _power(one) > 0]
+        self._played: dict[Hashable, Array] = {}
         if not self._traces:
             raise InputError(f"{recording.name} has no power to play: it is all zero.")
         remarks = [f"Recorded channel {recording.name}: {recording.describe()}.", _path_loss(self._traces)]
+        if array_axis is not None:
+            remarks.append(f"Its {recording.leading[array_axis]} axis is the base station's array.")
         if trace is not None:
             remarks.append(f"Only trace {trace} is played.")
-        if silent := len(chosen.traces) - len(self._traces):
+        antennas = 1 if array_axis is None else recording.h.shape[array_axis]
+        if silent := (len(recording.traces) // antennas if trace is None else 1) - len(self._traces):
             remarks.append(f"Traces without power are left out: {silent}.")
         if align:
             self._traces = [_aligned(one) for one in self._traces]
@@ -70,11 +81,36 @@ class Replay:
         Between recorded tones it is a cubic spline. A recording that gives no spacing is taken to have
         the link's; if it gives no indices either and has K tones, they are the link's K subcarriers.
         """
-        self._require("frequency", "paths")
+        return self.responses(rng, 1, 1, steps, subcarriers, spacing)[0, 0]
+
+    def responses(
+        self,
+        rng: np.random.Generator,
+        antennas: int,
+        users: int,
+        steps: int,
+        subcarriers: ArrayLike,
+        spacing: float,
+    ) -> Array:
+        """`frequency_response` for each antenna and user, [antennas, users, steps, K].
+
+        A recorded array gives each user its first antennas, and a trace of its own while there are enough.
+        Without an array, all are drawn independently.
+        """
+        self._require("frequency", "paths", "taps")
         wanted, spacing = checks.finite_array("subcarriers", subcarriers), checks.positive("spacing", spacing)
-        return self._draw(
-            rng, steps, (wanted.tobytes(), spacing), lambda one: _on_tones(one, wanted, spacing)
-        )
+        count = antennas if self._has_array else 1
+
+        def render(trace: Recording) -> Array:
+            timed = trace.from_first_arrival()
+            return np.array([_on_tones(timed.trace(n), wanted, spacing) for n in range(count)])
+
+        grid = (wanted.tobytes(), spacing, count)
+        if not self._has_array:
+            drawn = [self._draw(rng, steps, grid, render) for _ in range(antennas * users)]
+            return np.reshape(drawn, (antennas, users, steps, -1))
+        numbers = rng.choice(len(self._traces), users, replace=users > len(self._traces))
+        return np.stack([self._draw(rng, steps, grid, render, int(number)) for number in numbers], axis=1)
 
     def array_response(self, rng: np.random.Generator, steps: int, antennas: int) -> Matrix:
         """[steps, antennas], from the first elements of the recorded array."""
@@ -89,24 +125,53 @@ class Replay:
             raise InputError(f"{name} runs over {LAST_AXES[kind]}, but the link needs {LAST_AXES[kinds[0]]}.")
 
     def _draw(
-        self, rng: np.random.Generator, steps: int, grid: Hashable, render: Callable[[Recording], Matrix]
-    ) -> Matrix:
-        name, length = self.recording.name, len(self._traces[0].h)
+        self,
+        rng: np.random.Generator,
+        steps: int,
+        grid: Hashable,
+        render: Callable[[Recording], Array],
+        number: int | None = None,
+    ) -> Array:
+        """A random stretch of the trace with this number, or of a random one."""
+        name, length = self.recording.name, self._traces[0].h.shape[-2]
         if checks.integer("steps", steps, low=1) > length > 1:
             raise InputError(f"{name} has {length} steps, but a trial needs {steps}. Shorten the trial.")
-        number = int(rng.integers(len(self._traces)))
+        number = int(rng.integers(len(self._traces))) if number is None else number
         if (number, grid) not in self._played:
             h = render(self._traces[number])
             if not h.any():
                 raise InputError(f"A trace of {name} has no power on the entries that the link uses.")
             self._played[number, grid] = h / np.sqrt(abs2(h).mean())
         rows = np.zeros(steps, int) if length == 1 else rng.integers(length - steps + 1) + np.arange(steps)
-        return self._played[number, grid][rows]
+        return self._played[number, grid][..., rows, :]
+
+
+def _playable(recording: Recording, array_axis: int | None, trace: int | None) -> list[Recording]:
+    """What one user may get: each trace [steps, K], or each array [antennas, steps, K]."""
+    if array_axis is None:
+        there = np.flatnonzero(~np.isnan(recording.traces).all(axis=(1, 2))).tolist()
+        return [recording.trace(n) for n in (there if trace is None else [trace])]
+    whole = recording.grouped(array_axis)
+    count = len(whole.h)
+    numbers = (
+        range(count) if trace is None else [checks.integer(f"trace of {whole.name}", trace, 0, count - 1)]
+    )
+    return [
+        replace(
+            whole,
+            h=whole.h[n],
+            delays=None if whole.delays is None else whole.delays[n],
+            gain_db=None if whole.gain_db is None else whole.gain_db.reshape(count, -1)[n],
+            leading=whole.leading[1:],
+        )
+        for n in numbers
+        if not np.isnan(whole.h[n]).all()
+    ]
 
 
 def _on_tones(trace: Recording, wanted: Vector, spacing: float) -> Matrix:
     if trace.delays is not None:
-        return resample(trace.from_first_arrival().on_subcarriers(wanted, spacing).h, wanted, wanted)
+        return resample(trace.on_subcarriers(wanted, spacing).h, wanted, wanted)
     if trace.subcarriers is None and trace.spacing in (None, spacing) and len(trace.tones) == len(wanted):
         return resample(trace.h, wanted, wanted)
     scale = spacing / (trace.spacing or spacing)
@@ -125,7 +190,7 @@ def _power(trace: Recording) -> float:
     """Mean power of the response. For paths it is the sum of theirs."""
     if trace.delays is None:
         return float(np.nanmean(abs2(trace.h)))
-    present = ~np.isnan(trace.h).all(axis=1)
+    present = ~np.isnan(trace.h).all(axis=-1)
     return float(np.nansum(np.where(trace.delays >= 0, abs2(trace.h), 0)) / present.sum())
 
 
@@ -139,14 +204,21 @@ def _aligned(trace: Recording) -> Recording:
     """Without offsets, and timed as a receiver would: with the first arrival at delay 0."""
     if trace.kind in ("paths", "array"):
         raise InputError(f"align is for frequency responses; {trace.name} runs over {LAST_AXES[trace.kind]}.")
-    h = trace.h / fit_offsets(trace.h, trace.tones).response(trace.tones)
-    return replace(trace, h=h * np.exp(2j * np.pi * trace.tones * first_arrival(h, trace.tones)))
+    # One receiver's antennas share their offsets, and the differences between them are the channel's.
+    strongest = _strongest(trace)
+    factors = fit_offsets(strongest, trace.tones).response(trace.tones)
+    early = np.exp(2j * np.pi * trace.tones * first_arrival(strongest / factors, trace.tones))
+    return replace(trace, h=trace.h / factors * early)
+
+
+def _strongest(trace: Recording) -> Matrix:
+    return trace.traces[np.argmax(np.nansum(abs2(trace.traces), axis=(1, 2)))]
 
 
 def _alignment_advice(trace: Recording) -> str:
     if trace.kind in ("paths", "array"):
         return ""
-    h = trace.h[:_DIAGNOSED_STEPS]
+    h = _strongest(trace)[:_DIAGNOSED_STEPS]
     found = diagnose(h, trace.tones, fit_offsets(h, trace.tones))
     return (
         f"{trace.name}: {found.describe()} Set align = true to remove them." if found.needs_alignment else ""

@@ -1,7 +1,9 @@
 """A measured, ray-traced or exported channel on the NR downlink."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -11,10 +13,12 @@ from pydantic import Field
 from chanest import checks
 from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.channels.downlink import DownlinkChannel, DownlinkGeometry, DownlinkSource
-from chanest.channels.files import read_array, variable_names
+from chanest.channels.files import load, read_array, variable_names
+from chanest.channels.recording import ANTENNA_AXES, Recording
 from chanest.channels.replay import SAMPLES
-from chanest.errors import ChanestWarning, InputError
+from chanest.errors import AxesWarning, ChanestWarning, InputError
 from chanest.metrics import to_db
+from chanest.recordings.interpolation import resample
 from chanest.table import Table
 
 AXES = ("user", "time", "frequency", "antenna", "port")
@@ -67,7 +71,10 @@ class NrRecordedChannel(Table):
     variable: str | None = None
     """The array that holds the channel. By default h, or the only one."""
     axes: str | None = None
-    """The stored axes, by default "user,time,frequency,antenna,port". Any but port may be left out."""
+    """The stored axes, by default "user,time,frequency,antenna,port". Any but port may be left out, rx and
+    tx may stand for antenna and port, and tap or path for frequency."""
+    layout: str | None = None
+    """In place of axes, the tool that saved the file: matlab-5g, quadriga, deepmimo or sionna."""
     time_step: float | None = Field(default=None, gt=0)
     """In seconds. By default the file's time_step_s."""
     frequency_step: float | None = Field(default=None, gt=0)
@@ -75,9 +82,12 @@ class NrRecordedChannel(Table):
 
     def downlink_source(self, link: DownlinkGeometry) -> DownlinkSource:
         path = self.file or SAMPLES["array"]
-        h = self._read(path)
+        recording = self._read(path)
+        h, spacing = _on_even_grid(recording, link)
         shape = " x ".join(map(str, h.shape))
         notes = [f"Recorded channel {path.name}: {shape} ({' x '.join(AXES)}). Path loss is normalised away."]
+        if "port" not in recording.leading and recording.kind != "array":
+            notes.append(f"Its {recording.leading[_port_axis(recording, link)]} axis is the base station's.")
         for axis, needed in ((0, link.users), (3, link.antennas), (4, link.num_ports)):
             if h.shape[axis] < needed:
                 raise InputError(
@@ -86,16 +96,20 @@ class NrRecordedChannel(Table):
         if h.shape[3:] != (link.antennas, link.num_ports):
             notes.append(f"The link uses its first {link.antennas} antennas and {link.num_ports} ports.")
         h = h[..., : link.antennas, : link.num_ports]
-        power = abs2(h).mean(axis=(1, 2, 3, 4), keepdims=True)
-        if not power.all():
+        heard = np.asarray(h.any(axis=(1, 2, 3, 4)))
+        if heard.sum() < link.users:
             raise InputError(
-                f"User {np.argmin(power)} of {path} has no power on the ports that the link uses."
+                f"User {np.argmin(heard)} of {path} has no power on the ports that the link uses."
             )
+        if not heard.all():
+            notes.append(f"Users without power are left out: {(~heard).sum()}.")
+        h = h[heard]
+        power = abs2(h).mean(axis=(1, 2, 3, 4), keepdims=True)
         h = (h / np.sqrt(power)).astype(np.complex64)
 
         _, recorded, tones = h.shape[:3]
-        time_step = self._step(path, "time_step", "time_step_s", recorded)
-        frequency_step = self._step(path, "frequency_step", "frequency_step_hz", tones)
+        time_step = _step(path, recording.time_step, "time_step", "time_step_s", recorded)
+        frequency_step = _step(path, spacing, "frequency_step", "frequency_step_hz", tones)
         steps = 1 if recorded == 1 else int(np.ceil(link.duration / time_step - 1e-9)) + 1
         if steps > recorded:
             raise InputError(
@@ -120,27 +134,64 @@ class NrRecordedChannel(Table):
         notes.append("Trials share the recording's users, so intervals hold for this recording alone.")
         return DownlinkSource(draw, tuple(notes))
 
-    def _read(self, path: Path) -> Array:
-        """With all of `AXES`, in their order."""
+    def _read(self, path: Path) -> Recording:
         variable = self.variable or ("h" if "h" in variable_names(path) else None)
-        h = checks.finite_array(str(path), read_array(path, variable))
-        usual = ",".join(AXES) if self.file else ",".join([*AXES[3 - h.ndim : 2], "port"])
-        stored = [name.strip().lower() for name in (self.axes or usual).split(",")]
-        if not {"port"} <= set(stored) <= set(AXES) or not len(set(stored)) == len(stored) == h.ndim:
-            raise InputError(
-                f"{path} has shape {list(h.shape)}, which does not fit the axes {','.join(stored)!r}. In "
-                f"channel.axes, name each axis once, from {', '.join(AXES)}; one must be port."
-            )
-        absent = [name for name in AXES if name not in stored]
-        return h.reshape(h.shape + (1,) * len(absent)).transpose([[*stored, *absent].index(a) for a in AXES])
+        read = partial(load, path, variable, spacing=self.frequency_step, time_step=self.time_step)
+        if self.axes or self.layout or not self.file:
+            return read(axes=self.axes if self.file else self.axes or "time,port", layout=self.layout)
+        if read_array(path, variable).ndim != len(AXES):
+            return read()
+        # Five axes are the link's own, unless the file shows that they are another tool's.
+        with warnings.catch_warnings(), suppress(InputError):
+            warnings.simplefilter("ignore", AxesWarning)
+            if (recording := read()).leading:
+                return recording
+        return read(axes=",".join(AXES))
 
-    def _step(self, path: Path, key: str, variable: str, samples: int) -> float:
-        """The spacing of an axis. That of a single sample does not matter."""
-        if (stated := getattr(self, key)) is not None or samples == 1:
-            return stated or 1.0
-        if variable not in variable_names(path):
-            raise InputError(f"{path} has no {variable}; give channel.{key}.")
-        return checks.positive(f"{variable} of {path}", read_array(path, variable).ravel()[0])
+
+def _on_even_grid(recording: Recording, link: DownlinkGeometry) -> tuple[Array, float | None]:
+    """The response with all of `AXES` and without gaps, and the Hz between its tones if that is known."""
+    if recording.kind == "array":
+        others = [axis for axis, role in enumerate(recording.leading) if role in ANTENNA_AXES][:1]
+        h = recording.grouped(*others).h if recording.h.ndim > 1 else recording.traces
+        h = h if others else h[:, None]
+        return checks.finite_array(recording.name, h).swapaxes(1, 2)[:, :, None], None
+    ports = _port_axis(recording, link)
+    others = [axis for axis, role in enumerate(recording.leading) if role in ANTENNA_AXES and axis != ports]
+    recording = recording.grouped(*others[:1], ports).from_taps()
+    if recording.delays is not None:
+        # Splines need several tones in each turn of the longest delay.
+        recording = recording.from_first_arrival()
+        assert recording.delays is not None
+        count = int(np.ceil(8 * link.bandwidth * np.nanmax(recording.delays))) + 4
+        recording = recording.on_subcarriers(np.arange(count) - (count - 1) / 2, link.bandwidth / (count - 2))
+    tones = np.sort(recording.tones)
+    gap = float(np.median(np.diff(tones))) if len(tones) > 1 else 1.0
+    even = tones[0] + gap * np.arange(round(np.ptp(tones) / gap) + 1)
+    empty = np.zeros((recording.h.shape[-2], len(even)), complex)
+    traces = [
+        empty if np.isnan(one).all() else resample(one, recording.tones, even) for one in recording.traces
+    ]
+    h = np.reshape(traces, (len(recording.h), -1, recording.h.shape[-3], *empty.shape))
+    return h.transpose(0, 3, 4, 1, 2), recording.spacing and recording.spacing * gap
+
+
+def _port_axis(recording: Recording, link: DownlinkGeometry) -> int:
+    """An axis that is too short is returned too, so that the refusal can give its length."""
+    for antennas in (link.num_ports, 1):
+        if (axis := recording.array_axis(antennas, "tx")) is not None:
+            return axis
+    raise InputError(
+        f"{recording.name} is {recording.describe()}, but the link needs the base station's ports. In "
+        f"channel.axes, name each axis once, from {', '.join(AXES)}; one must be port."
+    )
+
+
+def _step(path: Path, known: float | None, key: str, variable: str, samples: int) -> float:
+    """The spacing of an axis. That of a single sample does not matter."""
+    if known is None and samples > 1:
+        raise InputError(f"{path} has no {variable}; give channel.{key}.")
+    return known or 1.0
 
 
 def _warn_if_coarse(path: Path, h: Array, axis: int) -> None:
