@@ -59,7 +59,7 @@ class Draft:
         if key.lower().startswith(lineup.PREFIX):
             self._assign_option(lineup.PREFIX + key[len(lineup.PREFIX) :], value)
             return
-        key = KIND if key.lower() == KIND else find_key(self.scenario, key)
+        key = KIND if key.lower() == KIND else find_key(self.scenario, key, value)
         uses = keys_of(self.scenario).get(key, [])
         swept = key != "snr_db" and (swept or _depth(value) > max((use.depth for use in uses), default=0))
         if swept and key.split(".")[0] in _UNSWEPT:

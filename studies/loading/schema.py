@@ -15,8 +15,17 @@ from chanest.errors import InputError, unknown_name
 from chanest.link import KINDS, Scenario, scenario_class
 from chanest.plugins import import_object
 from chanest.studies.loading.settings import Plan
+from chanest.studies.loading.units import conversion, same_but_for_units, without_unit
 
 DEFAULT_KIND = "ofdm"
+# What other tools call some keys.
+_OTHER_WORDS = {
+    "snrs": "snr_db",
+    "velocity": "channel.speed",
+    "scs": "link.subcarrier_spacing",
+    "fc": "channel.carrier_frequency",
+    "carrier": "channel.carrier_frequency",
+}
 
 
 @dataclass(frozen=True)
@@ -108,8 +117,12 @@ def keys_of(scenario: type[Scenario]) -> dict[str, list[Key]]:
     return keys
 
 
-def find_key(scenario: type[Scenario], name: str) -> str:
-    """The proper spelling of a key, whatever its letter case, or an error with the nearest match."""
+def find_key(scenario: type[Scenario], name: str, value: Any = None) -> str:
+    """The proper spelling of a key, whatever its letter case, or an error with the nearest match.
+
+    Args:
+        value: What the key was given, so that the error can convert it to the right unit.
+    """
     keys = keys_of(scenario)
     spelt = {known.lower(): known for known in keys}
     wanted = name.lower().replace("-", "_")
@@ -118,12 +131,22 @@ def find_key(scenario: type[Scenario], name: str) -> str:
     table, _, leaf = wanted.rpartition(".")
     if any(key.is_open for key in keys.get(table, [])):
         return f"{table}.{name.rpartition('.')[2]}"
-    if elsewhere := [known for known in keys if known.rpartition(".")[2] == leaf]:
-        place = "" if "." in elsewhere[0] else " In a file it goes above the first [table]."
-        raise InputError(f"Unknown key {name!r}. Did you mean {elsewhere[0]!r}?{place}")
     siblings = {known.rpartition(".")[2]: known for known in keys if known.rpartition(".")[0] == table}
-    if nearest := get_close_matches(leaf, siblings, n=1):
-        raise InputError(f"Unknown key {name!r}. Did you mean {siblings[nearest[0]]!r}?")
+    elsewhere = [known for known in keys if known.rpartition(".")[2] == leaf]
+    candidates = (
+        [known for known in elsewhere if isinstance(value, str) and value in keys[known][0].choices]
+        or same_but_for_units(leaf, siblings.values())
+        or elsewhere
+        or same_but_for_units(leaf, keys)
+        or [known for word, known in _OTHER_WORDS.items() if word == without_unit(leaf) and known in keys]
+        or [siblings[near] for near in get_close_matches(leaf, siblings, n=1)]
+    )
+    if candidates:
+        meant = candidates[0]
+        place = " In a file it goes above the first [table]." if table and "." not in meant else ""
+        raise InputError(
+            f"Unknown key {name!r}. Did you mean {meant!r}?{conversion(meant, leaf, value)}{place}"
+        )
     if siblings and table:
         raise InputError(f"Unknown key {name!r}. [{table}] takes: {', '.join(siblings)}.")
     raise unknown_name(

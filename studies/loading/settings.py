@@ -17,6 +17,8 @@ MAX_POINTS = 10_000
 
 def _spelling(name: str) -> str:
     """A user's own link may report any metric, so only a near miss is refused."""
+    if name.lower() == "nmse":  # the field's name for the same ratio
+        return "rmse"
     if name.lower() in METRICS:
         return name.lower()
     if get_close_matches(name.lower(), METRICS, cutoff=0.8):

@@ -2,19 +2,21 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from chanest.errors import InputError
+from chanest.errors import ChanestWarning, InputError
 from chanest.link import ReceiverSpec, Scenario
 from chanest.studies.loading import lineup
 from chanest.studies.loading.document import Flat, flatten, locate, plain, read_document, write_document
 from chanest.studies.loading.draft import KIND, Draft
 from chanest.studies.loading.schema import DEFAULT_KIND, keys_of, scenario_for
 from chanest.studies.loading.settings import Plan
+from chanest.studies.loading.units import unit_advice
 from chanest.studies.loading.user_code import importing_from
 from chanest.studies.loading.validation import validate
 from chanest.text import PathLike, existing_file
@@ -115,7 +117,10 @@ def load_study(source: PathLike | Mapping[str, Any], overrides: Mapping[str, Any
     folders = list(dict.fromkeys([folder, here]))
     with importing_from(folders):
         draft = Draft.of((flatten(plain(document)), folder), (flatten(plain(overrides or {})), here))
-        return Study(name, *_points(draft), draft, folders)
+        study = Study(name, *_points(draft), draft, folders)
+    for advice in dict.fromkeys(line for _, flat, _ in draft.points() for line in unit_advice(flat).values()):
+        warnings.warn(advice, ChanestWarning, stacklevel=2)
+    return study
 
 
 def _points(draft: Draft) -> tuple[Plan, list[Point]]:

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ValidationError
 from chanest.errors import InputError
 from chanest.studies.loading.document import Flat, nest, to_toml
 from chanest.studies.loading.schema import Key, walk
+from chanest.studies.loading.units import unit_advice
 
 TableT = TypeVar("TableT", bound=BaseModel)
 
@@ -19,7 +20,12 @@ def validate(table: type[TableT], flat: Flat) -> TableT:
     try:
         return table.model_validate(nest(flat))
     except ValidationError as error:
-        raise InputError(_explain(error.errors(), keys, flat)) from None
+        problems = error.errors()
+        text = _explain(problems, keys, flat)
+        # A value in the wrong unit may also be what a check of the whole table tripped over.
+        where = _key_at(problems[0]["loc"], {key.name for key in keys} | set(flat))
+        advice = [line for key, line in unit_advice(flat).items() if key.startswith(where)]
+        raise InputError(" ".join([text, *advice])) from None
 
 
 def _default_models(keys: list[Key], flat: Flat) -> Flat:

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rayleigh_link import KIND
 
-from chanest import InputError
-from chanest.studies import load_study
+from chanest import ChanestWarning, InputError
+from chanest.studies import load_study, preset_names
 from chanest.studies.loading.document import parse_assignment, to_toml
 
 FILE = f"""
@@ -224,3 +224,42 @@ leaves = st.booleans() | st.integers(-(2**62), 2**62) | st.floats(allow_nan=Fals
 )
 def test_written_values_read_back(value):
     assert tomllib.loads(f"value = {to_toml(value)}")["value"] == value
+
+
+TDL = {"receivers": ["perfect"], "channel": {"model": "tdl"}}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "advice"),
+    [
+        ({"channel.delay_spread": 300}, "is in seconds.*For 300 ns, write 300e-9"),
+        ({"channel.delay_spread": [1e-7, 0.3]}, "For 0.3 \u00b5s, write 0.3e-6"),
+        ({"channel.carrier_frequency": 3.5}, "is in Hz.*For 3.5 GHz, write 3.5e9"),
+        ({"link.kind": "pusch", "link.subcarrier_spacing": 30}, "For 30 kHz, write 30e3"),
+        ({"channel.speed_kmh": 30}, r"Did you mean 'channel.speed'\? It is in m/s: for 30 km/h, write 8.33"),
+        ({"channel.delay_spread_ns": 30}, "for 30 ns, write 30e-9"),
+        ({"snr": 10}, "Did you mean 'snr_db'"),
+        ({"link.snr": 10}, "values go in snr_db"),
+        ({"channel.model": "sparse", "channel.doppler": 70}, "not in Hz"),
+    ],
+)
+def test_a_refusal_gives_the_unit_and_the_likely_value(overrides, advice):
+    with pytest.raises(InputError, match=advice):
+        load_study(TDL, overrides)
+
+
+def test_an_allowed_but_unlikely_value_gets_a_warning():
+    with pytest.warns(ChanestWarning, match="subcarrier_spacing is in Hz.*For 30 kHz, write 30e3"):
+        load_study(TDL, {"link.subcarrier_spacing": 30})
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_preset_gets_such_a_warning():
+    assert all(load_study(name).points for name in preset_names())
+
+
+def test_nmse_is_rmse():
+    plan = load_study(
+        TDL, {"report.metrics": ["NMSE", "Ber"], "stop.metric": "nmse", "stop.interval_width": 0.1}
+    ).plan
+    assert (plan.report.metrics, plan.stop.metric) == (["rmse", "ber"], "rmse")

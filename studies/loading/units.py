@@ -1,0 +1,62 @@
+"""The units of study keys, for every link and channel. A key is known by its last word."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from chanest import units
+from chanest.studies.loading.document import Flat
+
+_QUANTITIES = {
+    **dict.fromkeys(("subcarrier_spacing", "frequency_step"), units.SPACING),
+    "carrier_frequency": units.CARRIER,
+    **dict.fromkeys(("delay_spread", "delays", "timing_offset"), units.DELAY),
+    **dict.fromkeys(("slot_duration", "time_step"), units.SLOT),
+    **dict.fromkeys(("speed", "indoor_speed", "outdoor_speed"), units.SPEED),
+}
+_SUFFIX = re.compile(r"_(?:in_)?([kmg]?hz|[mun]?s|sec|km_?p?h|m_?p?s|db|deg|m)$")
+_SPELT = {"kmph": "kmh", "\u00b5s": "us"}
+
+
+def unit_advice(flat: Flat) -> dict[str, str]:
+    """For each key whose value seems to be in another unit, the right unit and the likely value."""
+    found = {}
+    for key, value in flat.items():
+        # The keys of an open table, such as channel.arguments, belong to the user's own code.
+        quantity = _QUANTITIES.get(key.partition(".")[2])
+        numbers = [v for v in (value if isinstance(value, list) else [value]) if _is_number(v)]
+        if quantity and numbers and (advice := quantity.advice(key, max(numbers, key=abs))):
+            found[key] = advice
+        elif key == "channel.doppler" and numbers and numbers[0] > 0.5:
+            found[key] = f"{key} is not in Hz: it is the shift in Hz times the duration of an OFDM symbol."
+        elif key == "link.snr" and numbers:
+            found[key] = f"{key} defines the SNR. The values go in snr_db, above the first [table]."
+    return found
+
+
+def without_unit(leaf: str) -> str:
+    """The name speed for speed_kmh."""
+    return _SUFFIX.sub("", leaf)
+
+
+def same_but_for_units(leaf: str, keys: Iterable[str]) -> list[str]:
+    """The keys whose last word differs from `leaf` only by a unit, those at the top first."""
+    alike = [key for key in keys if without_unit(key.rpartition(".")[2]) == without_unit(leaf)]
+    return sorted(alike, key=lambda key: key.count("."))
+
+
+def conversion(key: str, typed: str, value: Any) -> str:
+    """A sentence on the unit of `key`, for a value that was given under the name `typed`, or ""."""
+    quantity = _QUANTITIES.get(key.rpartition(".")[2])
+    if quantity is None:
+        return ""
+    suffix = match[1].replace("_", "") if (match := _SUFFIX.search(typed)) else ""
+    for other, factor in units.FACTORS[quantity.unit].items():
+        spelt = other.lower().replace("/", "")
+        if _SPELT.get(suffix, suffix) == _SPELT.get(spelt, spelt) and _is_number(value):
+            return f" It is in {quantity.unit}: for {value:g} {other}, write {units.in_si(value, factor)}."
+    return f" It is in {quantity.unit}."
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
