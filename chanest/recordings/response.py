@@ -18,12 +18,12 @@ from chanest.recordings.alignment import Diagnosis, Offsets, checked_response, d
 from chanest.recordings.band import candidate_delays, track_band
 from chanest.recordings.gaps import track_with_gaps
 from chanest.recordings.interpolation import interpolate, resample
-from chanest.recordings.smoothing import Progress, Smoothed, smooth
+from chanest.recordings.smoothing import MANY_GAPS, Progress, Smoothed, smooth
 from chanest.trackers.doppler import DopplerSBL
 from chanest.trackers.registry import DEFAULT_TRACKER, tracker_class, usable_options
 
 # With more gaps than this among the steps and tones that have values, filling them converges too slowly.
-_MAX_GAPS = 0.55
+_MAX_GAPS = 0.85
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,9 @@ def _as_smoother(tracker: str, options: dict[str, Any], h: Matrix) -> DopplerSBL
         or not np.nan_to_num(h).any()
     ):
         return None
-    return DopplerSBL(**usable_options(tracker, options)) if gaps.mean() <= _MAX_GAPS else None
+    # Staggered pilots repeat a few patterns, for which the tracker has an exact form that is quick.
+    staggered = gaps.mean() > MANY_GAPS and 4 * len(np.unique(gaps, axis=0)) <= len(gaps)
+    return None if staggered or gaps.mean() > _MAX_GAPS else DopplerSBL(**usable_options(tracker, options))
 
 
 def _track(h: Matrix, guess: Matrix, dictionary: Matrix, tracker: str, options: dict[str, Any]) -> Smoothed:

@@ -1,6 +1,7 @@
 """`doppler-sbl` on a whole record that may have gaps, with a matrix or a comb as its A."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from chanest.doppler.comb import CombPosterior
 from chanest.doppler.doppler_search import learn_fading
 from chanest.doppler.engine import Engine, Noise
 from chanest.doppler.learning import Fit, settle
-from chanest.doppler.model import Comb, Observations, Patterns
 from chanest.doppler.losses import guess_losses
+from chanest.doppler.model import Comb, Observations, Patterns
 from chanest.doppler.tiles import tiles
 from chanest.doppler.tuning import LONG_RECORD, MAX_RECORD
 from chanest.estimate import Estimate, concatenate, significant
@@ -20,11 +21,13 @@ from chanest.inference.loss_chain import LossChain
 from chanest.recordings.imputation import Imputer
 from chanest.trackers.doppler import DopplerSBL
 
-# Gaps are drawn by turns with learning, in this many rounds. One of them searches the spectrum again.
-_ROUNDS, _SEARCHING_ROUND = 8, 2
+# Gaps are drawn by turns with learning. The rounds converge the more slowly the more is missing.
+MANY_GAPS = 0.45
+_ROUNDS, _ROUNDS_FOR_MANY = 8, 24
 # Conjugate-gradient steps in a round, and for the result.
 _ROUGH_STEPS, _FINAL_STEPS = 6, 60
 _COMB_PASSES = 10
+_MAX_CONDITION = 1e9  # of a Toeplitz covariance that is safe to invert
 
 Progress = Callable[[float], None]
 
@@ -63,7 +66,7 @@ def smooth(
         times = present[seen]
         gaps = np.isnan(y[times][:, rows])
         filled = np.where(gaps, guess[times][:, rows], y[times][:, rows])
-        fit, converged = _fit(tracker, filled, gaps, times, sensing)
+        fit, converged = _stable_fit(tracker, filled, gaps, times, sensing)
         part = _read_out(fit, converged, served, atoms)
         if gaps.any():
             extra = Imputer(fit, sensing, gaps).extra_variance(np.random.default_rng(1), _FINAL_STEPS)
@@ -77,6 +80,19 @@ def smooth(
     return Smoothed(
         np.vstack(h), np.vstack(var), replace(joined, support=significant(joined.mean, joined.var))
     )
+
+
+def _stable_fit(
+    tracker: DopplerSBL, y: Matrix, gaps: Matrix, times: Vector, sensing: Matrix | Comb
+) -> tuple[Fit, bool]:
+    """A few paths without any noise can break Levinson's recursion. The fit is then told of some noise."""
+    if isinstance(sensing, Comb):
+        with suppress(FloatingPointError), np.errstate(invalid="raise"):
+            fit, converged = _fit(tracker, y, gaps, times, sensing)
+            if np.isfinite(fit.evidence.log_likelihood).all():
+                return fit, converged
+        tracker = replace(tracker, noise_var=max(tracker.noise_var or 0, abs2(y).sum() / _MAX_CONDITION))
+    return _fit(tracker, y, gaps, times, sensing)
 
 
 def _fit(
@@ -114,10 +130,11 @@ def _impute(engine: Engine, observations: Observations, gaps: Matrix, noise: Noi
         received, _ = guess_losses(observations, noise.variance, noise.learn, engine.losses)
         observations = replace(observations, received=received)
     fit = replace(engine, passes=1, losses=None, resolved=True).update(None, observations, noise).fit
-    for number in range(_ROUNDS):
+    rounds = _ROUNDS if gaps.mean() <= MANY_GAPS else _ROUNDS_FOR_MANY
+    for number in range(rounds):
         y = Imputer(fit, sensing, gaps).draw(y, rng, _ROUGH_STEPS)
         observations, statistics = replace(observations, y=y[None, None]), fit.statistics
-        if number == _SEARCHING_ROUND:
+        if number == rounds // 3:  # The first guess has faded, and no longer looks like fast fading.
             fading = learn_fading(observations, statistics, engine.doppler, free=False)
             statistics = statistics._replace(fading=fading)
         fit = settle(Fit.of(observations, statistics), 1, noise.learn, engine.atoms_per_cell)
