@@ -1,5 +1,6 @@
 """The `chanest` command. Each command imports what it needs when it runs, which keeps `--help` quick."""
 
+import errno
 import io
 import sys
 import warnings
@@ -57,3 +58,20 @@ def main(arguments: list[str] | None = None) -> None:
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+        except Exception as error:
+            if not _is_out_of_memory(error):
+                raise
+            detail = f" ({str(error).splitlines()[0][:120].rstrip('.')})" if str(error).strip() else ""
+            print(
+                f"Error: out of memory{detail}. Use a smaller size, one --trace, or fewer --workers.",
+                file=sys.stderr,
+            )
+            sys.exit(2)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """TensorFlow and PyTorch have errors of their own for it, which are known here by name."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    named = type(error).__name__ in ("ResourceExhaustedError", "OutOfMemoryError")
+    return named or "can't allocate memory" in str(error)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from chanest.errors import InputError
+from chanest.text import check_writable
 
 MAX_POSITION = 1_000_000
 FIGURE_SUFFIXES = (".png", ".pdf")
@@ -33,9 +34,13 @@ def array_shape(option: str, text: str) -> tuple[int, ...]:
 
 
 def spare_inputs(out: Path, inputs: Iterable[str | Path | None]) -> None:
-    """Refuse an output, or the figures beside it, that would replace an input or each other."""
-    if not out.name or out.is_dir() or out.suffix.lower() in FIGURE_SUFFIXES:
+    """Refuse an output, or the figures beside it, that would replace an input or each other.
+
+    An output that cannot be written is refused too.
+    """
+    if not out.name or os.path.isdir(out) or out.suffix.lower() in FIGURE_SUFFIXES:
         raise InputError(f"--out must name the result file, not a folder or a figure; got {out}.")
+    check_writable(out)
     sources = [os.path.expanduser(source) for source in inputs if source]
     for target in (os.path.expanduser(out.with_suffix(suffix)) for suffix in (out.suffix, *FIGURE_SUFFIXES)):
         if os.path.exists(target) and any(os.path.exists(s) and os.path.samefile(s, target) for s in sources):

@@ -8,11 +8,14 @@ import typer
 
 from chanest.errors import InputError
 from chanest.studies.cli import arguments
+from chanest.studies.cli.meter import Meter
 from chanest.trackers.registry import DEFAULT_TRACKER
 
 
 def estimate(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .npy, .npz, .mat, HDF5 or CSV file.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A .npy, .npz, .mat, HDF5, Touchstone or CSV file.")
+    ],
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help=".npz or .mat. [default: NAME-estimate.npz]")
     ] = None,
@@ -27,6 +30,16 @@ def estimate(
     axes: Annotated[
         str | None,
         typer.Option(metavar="LIST", help="The stored axes, as in subcarrier,time or time,antenna."),
+    ] = None,
+    layout: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="In place of --axes: matlab-5g, quadriga, deepmimo, sionna, csinet or nr-export.",
+        ),
+    ] = None,
+    phase_unit: Annotated[
+        str | None, typer.Option(metavar="deg|rad", help="Of a table's phase columns, if they do not say.")
     ] = None,
     trace: Annotated[int | None, typer.Option(help="The one trace to use, from 0. [default: all]")] = None,
     spacing: Annotated[float | None, typer.Option(metavar="HZ", help="Of the subcarriers.")] = None,
@@ -82,6 +95,8 @@ def estimate(
         options=options if noise_var is None else options | {"noise_var": noise_var},
         variable=variable,
         axes=axes,
+        layout=layout,
+        phase_unit=phase_unit,
         trace=trace,
         spacing=spacing,
         time_step=time_step,
@@ -97,7 +112,8 @@ def estimate(
         snr_db=snr_db,
         seed=seed,
     )
-    findings = job.run(lambda line: print(line, flush=True))
+    with Meter("Estimating") as meter:
+        findings = job.run(lambda line: print(line, flush=True), meter.update)
     save_arrays(out, findings.arrays)
     arguments.print_table(findings.header, findings.rows)
     for remark in findings.remarks:

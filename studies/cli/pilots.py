@@ -5,8 +5,10 @@ from typing import Annotated
 
 import typer
 
+from chanest import units
 from chanest.errors import InputError
 from chanest.studies.cli import arguments
+from chanest.studies.cli.meter import Meter
 
 _OFDM_ONLY = (
     *("fft_size", "subcarriers", "guards", "dc_null", "forbid", "num_taps", "profile", "spacing", "streams"),
@@ -88,8 +90,10 @@ def pilots(
     if antennas:
         shape = arguments.array_shape("--antennas", antennas)
         angles = pilot_reports.angular_prior(shape, azimuth, elevation, recording, snr_db)
-        report = pilot_reports.matrix_report(out, angles, num_pilots, criterion, seed)
+        with Meter("Designing the pilots"):
+            report = pilot_reports.matrix_report(out, angles, num_pilots, criterion, seed)
     else:
+        units.SPACING.warn("--spacing", spacing)
         forbidden = arguments.positions("--forbid", forbid)
         band = Band.centred(fft_size, subcarriers, guards=guards, dc_null=dc_null, forbidden=forbidden)
         prior, window = pilot_reports.delay_prior(
@@ -105,7 +109,8 @@ def pilots(
             effort=effort,
             seed=seed,
         )
-        report = pilot_reports.pattern_report(out, band, prior, request, pattern)
+        with Meter("Designing the pilots"):
+            report = pilot_reports.pattern_report(out, band, prior, request, pattern)
     print(report.title)
     arguments.print_table(report.header, report.rows)
     print(*report.remarks, sep="\n")

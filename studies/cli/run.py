@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from chanest.errors import ChanestWarning, InputError
+from chanest.text import check_writable
 
 
 def run(
@@ -80,6 +81,7 @@ def plot(
     folder = out or (paths[0] if len(paths) == 1 else Path(os.path.normpath(paths[0] / ".." / "overlay")))
     if os.path.exists(folder / MANIFEST) and [folder.resolve()] != [path.resolve() for path in paths]:
         raise InputError(f"{folder} holds a study's own results. Choose another folder with --out.")
+    check_writable(folder / MANIFEST)
     results = overlay(runs) if len(runs) > 1 else next(iter(runs.values()))
     results.save(folder)
     print_results(results, folder)

@@ -9,23 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from chanest import checks
+from chanest import checks, units
 from chanest.arrays import Array, Matrix, abs2
 from chanest.channels.files import load, read_array, variable_names
 from chanest.channels.files.formats import is_table
 from chanest.channels.recording import Recording
-from chanest.dictionaries import PRECURSOR_SHARE
+from chanest.dictionaries import PRECURSOR_SHARE, resolvable_span
 from chanest.errors import ChanestWarning, InputError
 from chanest.recordings.gaps import track_with_gaps
-from chanest.recordings.hold_out import choose_seen, holdout
+from chanest.recordings.hold_out import Holdout, choose_seen, holdout
 from chanest.recordings.response import ResponseEstimate, estimate_array_response, estimate_response
-from chanest.studies.analysis.findings import Findings, linear_findings, response_findings
+from chanest.recordings.smoothing import Progress, part_of
+from chanest.studies.analysis.findings import Findings, linear_findings
+from chanest.studies.analysis.skipped_traces import findings_with_gaps
 from chanest.trackers.registry import DEFAULT_TRACKER, make_tracker
 
 # The grid on which path gains and delays are evaluated, unless another is given.
 PATH_SUBCARRIERS, PATH_SPACING = 256, 15e3
 
 _FOR_TONES = ("spacing", "fft_order", "subcarriers", "max_delay", "align")
+_EARLY_SHARE = 0.1  # of the delays that the tones resolve. A timing offset is smaller.
 _JUNK_ABOVE = 100  # times the power of the tones around it
 
 
@@ -38,6 +41,8 @@ class Job:
     options: dict[str, Any] = field(default_factory=dict)
     variable: str | None = None
     axes: str | None = None
+    layout: str | None = None
+    phase_unit: str | None = None
     trace: int | None = None
     spacing: float | None = None
     time_step: float | None = None
@@ -53,8 +58,13 @@ class Job:
     snr_db: float | None = None
     seed: int = 0
 
-    def run(self, say: Callable[[str], None]) -> Findings:
-        """Estimate every trace. `say` is told how the file was understood before the work starts."""
+    def run(self, say: Callable[[str], None], progress: Progress = lambda share: None) -> Findings:
+        """Estimate every trace.
+
+        Args:
+            say: Is told how the file was understood, before the work starts.
+            progress: Is told the share of the work that is done.
+        """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ChanestWarning)
             make_tracker(
@@ -62,24 +72,40 @@ class Job:
             )  # a bad name or option is refused before the file is read
         names = [] if is_table(self.file) else variable_names(self.file)
         if self.sensing or ({"y", "A"} <= set(names) and self.variable in (None, "y")):
-            return self._run_linear(names, say)
+            return self._run_linear(names, say, progress)
         recording = self._recording(say)
         estimator = self._estimator(recording)
-        first = self.trace or 0
-        if (empty := np.flatnonzero(np.isnan(recording.traces).all(axis=(1, 2)))).size:
-            raise InputError(f"Trace {empty[0]} of {self.file} has no values. Choose another with --trace.")
-        if not self.holdout:
-            return response_findings(recording, list(map(estimator, recording.traces)), [], first)
-        scores = []
-        for seed, h in enumerate(recording.traces, checks.integer("--seed", self.seed) + first):
-            rng = np.random.default_rng([seed, 1]) if recording.kind == "array" else None
-            seen = choose_seen(h, recording.tones, self.seen, rng)
-            scores.append(holdout(estimator, h, recording.tones, seen, snr_db=self.snr_db, seed=seed))
-        return response_findings(recording, [score.estimate for score in scores], scores, first)
+        first, traces = self.trace or 0, recording.traces
+        checks.integer("--seed", self.seed)
+        estimates, scores, refusals = {}, [], {}
+        for index, h in enumerate(traces):
+            estimate = partial(estimator, progress=part_of(progress, index, len(traces)))
+            if reason := _unusable(h, self.holdout):
+                refusals[index] = reason
+            elif self.holdout:
+                scores.append(self._score(estimate, h, recording, self.seed + first + index))
+                estimates[index] = scores[-1].estimate
+            else:
+                estimates[index] = estimate(h)
+            progress((index + 1) / len(traces))
+        if not estimates:
+            others = ", and no other can be used" if len(traces) > 1 else ""
+            raise InputError(f"Trace {first} of {self.file} {refusals[0]}{others}.")
+        findings = findings_with_gaps(recording, estimates, scores, first, refusals)
+        findings.advice += _delay_advice(list(estimates.values()), recording)
+        return findings
+
+    def _score(
+        self, estimator: Callable[[Matrix], ResponseEstimate], h: Matrix, recording: Recording, seed: int
+    ) -> Holdout:
+        rng = np.random.default_rng([seed, 1]) if recording.kind == "array" else None
+        seen = choose_seen(h, recording.tones, self.seen, rng)
+        return holdout(estimator, h, recording.tones, seen, snr_db=self.snr_db, seed=seed)
 
     def _recording(self, say: Callable[[str], None]) -> Recording:
+        stated = {key: getattr(self, key) for key in ("axes", "layout", "spacing", "time_step", "phase_unit")}
         recording = load(
-            self.file, self.variable, axes=self.axes, spacing=self.spacing, time_step=self.time_step
+            self.file, self.variable, last_axis="antenna" if self.antennas else "subcarrier", **stated
         )
         if recording.kind is None:
             h = recording.h if recording.h.ndim > 2 else recording.traces[0]
@@ -87,6 +113,9 @@ class Job:
         say(f"{recording.name}: {recording.describe()}")
         if self.trace is not None:
             recording = recording.trace(self.trace)
+        if recording.kind == "taps":
+            recording = recording.from_taps()
+            say(f"Transformed to {len(recording.tones)} subcarriers.")
         if recording.kind == "paths":
             count = checks.integer(
                 "--subcarriers", PATH_SUBCARRIERS if self.subcarriers is None else self.subcarriers, 2, 2**14
@@ -113,7 +142,7 @@ class Job:
         _warn_of_junk(recording)
         return recording
 
-    def _estimator(self, recording: Recording) -> Callable[[Matrix], ResponseEstimate]:
+    def _estimator(self, recording: Recording) -> Callable[..., ResponseEstimate]:
         if recording.kind == "array":
             return partial(
                 estimate_array_response, tracker=self.tracker, array_shape=self.antennas, **self.options
@@ -126,15 +155,17 @@ class Job:
             if longest * (1 + PRECURSOR_SHARE) > 1:
                 limit = 1 / ((1 + PRECURSOR_SHARE) * recording.spacing)
                 raise InputError(
-                    f"--max-delay is in seconds, and {limit:.3g} at most here; got {self.max_delay:g}."
+                    f"--max-delay is in seconds, and {limit:.3g} at most here; got {self.max_delay:g}. "
+                    f"{units.DELAY.advice('It', self.max_delay)}".rstrip()
                 )
             window = (-PRECURSOR_SHARE * longest, longest)
-        return lambda h: estimate_response(
-            h, recording.tones, self.tracker, align=self.align, window=window, **self.options
-        )
+        settings = {"tracker": self.tracker, "align": self.align, "window": window, **self.options}
+        return partial(estimate_response, subcarriers=recording.tones, **settings)
 
-    def _run_linear(self, names: list[str], say: Callable[[str], None]) -> Findings:
-        self._refuse([*_FOR_TONES, "axes", "trace", "ignore", "antennas", "holdout"], "your own y and A")
+    def _run_linear(self, names: list[str], say: Callable[[str], None], progress: Progress) -> Findings:
+        self._refuse(
+            [*_FOR_TONES, "axes", "layout", "trace", "ignore", "antennas", "holdout"], "your own y and A"
+        )
         source = self.sensing or "A"
         in_file = source in names or not (Path(source).suffix or Path(source).exists())
         A = (
@@ -148,13 +179,42 @@ class Job:
             y = y.T
         say(f"{self.file.name}: y {list(y.shape)} (..., steps, rows), A {list(A.shape)}")
         sequences = y.reshape(-1, *y.shape[-2:])
-        estimates = [track_with_gaps(self.tracker, one, A, **self.options) for one in sequences]
+        estimates = []
+        for one in sequences:
+            estimates.append(track_with_gaps(self.tracker, one, A, **self.options))
+            progress(len(estimates) / len(sequences))
         return linear_findings(y, estimates, self.time_step)
 
     def _refuse(self, names: Sequence[str], what: str) -> None:
         unset = Job(file=self.file)
         if given := [name for name in names if getattr(self, name) != getattr(unset, name)]:
             raise InputError(f"--{given[0].replace('_', '-')} does not apply to {what}.")
+
+
+def _unusable(h: Matrix, scored: bool) -> str:
+    """Why a trace must be left out, or ""."""
+    tones = (~np.isnan(h)).any(axis=0).sum()
+    if tones < 2 + scored:
+        return f"has values on only {tones} of its tones" if tones else "has no values"
+    return "is all zero" if scored and not np.nan_to_num(h).any() else ""
+
+
+def _delay_advice(estimates: list[ResponseEstimate], recording: Recording) -> list[str]:
+    """No path arrives before it was sent, so power far before zero is the alias of a long delay."""
+    peaks = [
+        one.delays[np.argmax(one.profile)]
+        for one in estimates
+        if one.delays is not None and one.profile.any()
+    ]
+    period = resolvable_span(recording.tones)
+    if not peaks or (peak := np.median(peaks)) > -_EARLY_SHARE * period:
+        return []
+    unit, scale = ("s", 1 / recording.spacing) if recording.spacing else ("cycles per subcarrier", 1.0)
+    return [
+        f"The strongest path is shown at {peak * scale:.3g} {unit}. The tones cannot tell that from its "
+        f"alias at {(peak + period) * scale:.3g} {unit}, which a long bulk delay gives. A conjugated "
+        "recording looks the same."
+    ]
 
 
 def _warn_of_junk(recording: Recording) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from chanest.errors import InputError
 from chanest.studies.storage import locks
 from chanest.studies.storage.manifest import FORMAT, Manifest, migrated
-from chanest.text import read_text, write_text
+from chanest.text import check_writable, read_text, write_text
 
 MANIFEST = "run.json"
 COUNTS = "counts.sqlite"
@@ -56,6 +56,7 @@ def claimed(folder: Path) -> Iterator[Manifest | None]:
     except OSError as error:
         raise InputError(f"{folder} cannot be written: {error.strerror}.") from None
     try:
+        check_writable(folder / MANIFEST)
         if (folder / MANIFEST).exists():
             yield read_manifest(folder)
         else:

@@ -1,3 +1,5 @@
+import re
+import time
 from functools import partial
 
 import numpy as np
@@ -14,7 +16,8 @@ from chanest.metrics import rmse, to_db
 from chanest.recordings.gaps import track_with_gaps
 from chanest.recordings.hold_out import choose_seen, holdout
 from chanest.recordings.response import estimate_response
-from chanest.studies.cli import main
+from chanest.studies.cli import main, meter
+from chanest.studies.running.estimation import Job
 
 TONES = np.r_[-24:0, 1:25]
 RNG = np.random.default_rng(0)
@@ -87,6 +90,7 @@ def test_offsets_are_told_of_removed_and_put_back(run):
     assert aligned < raw < 0.2 * rmse(TRUTH + NOISE, TRUTH)
 
 
+@pytest.mark.filterwarnings("ignore::chanest.errors.AliasingWarning")
 def test_hidden_tones_reach_neither_the_alignment_nor_the_tracker():
     h, estimator = TRUTH * PHASES + NOISE, partial(estimate_response, subcarriers=TONES)
     seen = choose_seen(h, TONES, 12)
@@ -158,7 +162,59 @@ def test_bad_arguments_leave_the_input_whole(run, tmp_path, line, cause):
 
 
 def test_measured_wifi(data_folder):
-    recording = load(data_folder / "wifi_robot_5300.npz")
+    recording = load(data_folder / "wifi_robot_5300.npz", axes="trace,time,subcarrier")
     estimator = partial(estimate_response, subcarriers=recording.tones)
     scores = [holdout(estimator, h[:200], recording.tones, 11, snr_db=10) for h in recording.traces]
     assert to_db(sum(one.linear_rmse for one in scores) / sum(one.rmse for one in scores)) > 4
+
+
+def test_empty_traces_are_left_out_of_a_hold_out(run):
+    h = np.array([[np.nan * TRUTH, TRUTH + NOISE], [0 * TRUTH, TRUTH - NOISE]])[:, :, :6]
+    np.savez("r.npz", h=h, subcarrier_index=TONES)
+    status, printed = run("r.npz --holdout --figure")
+    assert status == 0 and "trace 0 has no values, trace 2 is all zero" in printed
+    assert re.findall(r"^(\d) .* dB$", printed, re.MULTILINE) == ["1", "3"]
+    saved = np.load("r-estimate.npz")
+    assert np.isnan(saved["holdout_rmse"][:, 0]).all()
+    assert (saved["holdout_rmse"][:, 1] < saved["holdout_linear_rmse"][:, 1]).all()
+    assert np.isnan(saved["h"][:, 0]).all() and not saved["received"][:, 0].any()
+    assert run("r.npz --trace 2 --holdout")[0] == 2
+
+
+def test_taps_keep_their_delays_and_a_late_one_is_said_to_alias(run):
+    taps = 0.01 * NOISE[:4, :32]
+    taps[:, 24] = 1
+    np.savez("cir.npz", h=taps, sample_rate_hz=32e6)
+    assert "alias at 7.5e-07 s" in run("cir.npz --axes time,tap")[1]
+
+
+def test_a_spacing_in_another_unit_gets_a_warning(run):
+    np.save("r.npy", TRUTH[0])
+    assert "For 312.5 kHz, write 312.5e3" in run("r.npy --spacing 312.5")[1]
+
+
+def test_an_output_that_cannot_be_written_is_refused_before_the_file_is_read(run, tmp_path):
+    (tmp_path / "file").write_text("x")
+    for out in ("file/e.npz", f"{'e' * 300}.npz"):
+        status, printed = run(f"absent.npz --out {out}")
+        assert status == 2 and "cannot be written" in printed
+
+
+def test_running_out_of_memory_is_one_line(run, monkeypatch):
+    monkeypatch.setattr(Job, "run", lambda *_: np.empty(2**60, np.uint8))
+    status, printed = run("r.npz")
+    assert status == 2 and printed.startswith("Error: out of memory (Unable") and printed.count("\n") == 1
+
+
+def test_only_long_work_shows_its_progress(monkeypatch, capsys):
+    with meter.Meter("Quick"):
+        pass
+    monkeypatch.setattr(meter, "QUIET_SECONDS", 0.05)
+    printed, deadline = "", time.monotonic() + 30
+    slow = meter.Meter("Slow")
+    slow.update(0.25)
+    with slow:
+        while not printed and time.monotonic() < deadline:
+            time.sleep(0.05)
+            printed = capsys.readouterr().err
+    assert printed.startswith("Slow: 25% after")
