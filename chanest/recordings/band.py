@@ -57,6 +57,7 @@ def track_band(
     centre = mean_delay(y, tones)
     lattice = lattice_of(tones[seen]) if window is None and seen.sum() > _NARROW else None
     on_comb = lattice is not None and seen.sum() >= _MIN_FILL * lattice.size
+    delays: Vector | None
     if lattice and on_comb:
         result, delays = _on_comb(tracker, y, tones, lattice, centre, oversampling, progress)
     else:

@@ -128,7 +128,9 @@ def _refuse_unnamed_parts(h: Array, *, named: bool) -> None:
 
 def _steps_of_axes(facts: dict[str, Array]) -> dict[str, Any]:
     """The spacing and the time step, as far as they are known."""
-    fields = {key: _scalar(key, facts[key]) for key in ("spacing", "time_step") if key in facts}
+    fields: dict[str, Any] = {
+        key: _scalar(key, facts[key]) for key in ("spacing", "time_step") if key in facts
+    }
     if "times" in facts and facts["times"].size > 1:
         fields.setdefault("time_step", float(np.diff(facts["times"].ravel()).mean()))
     return fields
