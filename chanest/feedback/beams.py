@@ -44,3 +44,8 @@ def orthogonal_beams(ports: tuple[int, int]) -> Array:
     (n1, n2), (o1, o2) = ports, oversampling(ports)
     by_rotation = beam_grid(ports).reshape(n1, o1, n2, o2, -1).transpose(1, 3, 2, 0, 4)
     return by_rotation.reshape(o1 * o2, n1 * n2, -1) / np.sqrt(n1 * n2)
+
+
+def dft_bases(ports: tuple[int, int]) -> Array:
+    """The standard's rotations of the DFT beams on both polarisations, [rotations, ports, beams]."""
+    return np.array([np.kron(np.eye(2), beams).T for beams in orthogonal_beams(ports)])

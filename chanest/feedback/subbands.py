@@ -101,6 +101,13 @@ def sgcs(w: ArrayLike, v: ArrayLike, *, per_layer: bool = False) -> Any:
     return layers if checks.flag("per_layer", per_layer) else layers.mean(axis=-1)
 
 
+def nearest_precoder(estimate: Array, fallback: Array) -> Array:
+    """The orthogonal layers of equal power nearest to [subbands, ports, rank], or `fallback` if it is 0."""
+    left, _, right = np.linalg.svd(estimate, full_matrices=False)
+    known = estimate.any(axis=(1, 2), keepdims=True)
+    return np.where(known, left @ right / np.sqrt(estimate.shape[-1]), fallback)
+
+
 def _stack_subbands(h: Array, subbands: int) -> Array:
     """[..., subbands, rows, ports], with the rows of a subband's blocks. Zeros fill up the last subband."""
     *batch, blocks, _, ports = h.shape

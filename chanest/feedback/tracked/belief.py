@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from chanest.arrays import Array, Matrix, Vector, abs2, adjoint
-from chanest.feedback.beams import orthogonal_beams
+from chanest.feedback.beams import dft_bases
 
 # These were set on simulated urban macrocells, and serve every speed and budget.
 # The share of the last reports' changes that is expected again, and how fast those are forgotten.
@@ -182,11 +182,6 @@ def analyse(precoder: Array, basis: Array) -> Array:
 def synthesise(coefficients: Array, basis: Matrix) -> Array:
     """The inverse of `analyse`."""
     return np.fft.fft(coefficients @ basis.T, axis=-2, norm="ortho")
-
-
-def dft_bases(ports: tuple[int, int]) -> Array:
-    """The standard's rotations of the DFT beams on both polarisations, [rotations, ports, beams]."""
-    return np.array([np.kron(np.eye(2), beams).T for beams in orthogonal_beams(ports)])
 
 
 def usual_powers(shape: tuple[int, ...]) -> Array:

@@ -14,6 +14,9 @@ from chanest.feedback.bits import Reader, pack
 
 # Further bits below the report's last, so that rounding the shares costs nothing.
 GUARD_BITS = 64
+# A share is a fixed-point number of this many bits, enough for the smallest chance of any point.
+SHARE_BITS = 256
+_SHARE_UNIT = 2.0**SHARE_BITS
 
 
 class Encoder:
@@ -77,5 +80,4 @@ def edges_of(weights: Array) -> list[float]:
 
 
 def _part(width: int, share: float) -> int:
-    numerator, denominator = share.as_integer_ratio()
-    return width * numerator // denominator
+    return width * int(share * _SHARE_UNIT) >> SHARE_BITS

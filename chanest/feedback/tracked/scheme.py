@@ -1,6 +1,7 @@
 """The settings of tracked feedback, and its two ends."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,7 +15,7 @@ from chanest.errors import ChanestWarning, InputError
 from chanest.feedback.base import Codebook, Scheme, Station, User
 from chanest.feedback.bits import check_bits, width
 from chanest.feedback.etype2 import EnhancedTypeII
-from chanest.feedback.subbands import eigenvectors
+from chanest.feedback.subbands import eigenvectors, nearest_precoder
 from chanest.feedback.tracked.belief import Belief, LeakyBelief, SparseBelief
 from chanest.feedback.tracked.innovation import apply, decode, encode
 from chanest.feedback.tracked.search import best_innovation
@@ -68,8 +69,12 @@ class Tracked(Scheme):
     def opening(self) -> Codebook | None:
         """The codebook of the first report. With nothing known yet, there is nothing to gain on it."""
         rows = range(1, len(EnhancedTypeII.COMBINATIONS) + 1)
+        kinds: list[Callable[..., Codebook]] = [
+            TypeI,
+            *(partial(EnhancedTypeII, combination=n) for n in rows),
+        ]
         allowed: list[Codebook] = []
-        for kind in (TypeI, *(partial(EnhancedTypeII, combination=row) for row in rows)):
+        for kind in kinds:
             with suppress(InputError):
                 allowed.append(kind(ports=self.ports, subbands=self.subbands, rank=self.rank))
         fitting = {size: one for one in allowed if (size := one.pmi_bits or 0) <= self.bits}
@@ -81,7 +86,7 @@ class Tracked(Scheme):
         )
 
     def believe(self, belief: Belief, bits: Array) -> Belief:
-        """The belief after a report. Both ends get theirs from the bits in this way, and so stay equal."""
+        """The belief after a report, from its bits alone."""
         if belief.age == 0 and self.opening:
             return belief.opened(_by_layer(np.asarray(self.opening.decode(bits)) * np.sqrt(self.rank)))
         if len(bits) != self.bits:
@@ -109,10 +114,12 @@ class TrackedUser(User):
             )
         if belief.age == 0 and scheme.opening:
             bits = check_bits(scheme.opening.encode(channel))
+            self.belief = scheme.believe(belief, bits)
         else:
             targets = _by_layer(eigenvectors(channel, scheme.subbands, scheme.rank))
-            bits = encode(best_innovation(targets, belief, scheme.bits), belief, scheme.bits)
-        self._before, self.belief = belief, scheme.believe(belief, bits)
+            innovation = best_innovation(targets, belief, scheme.bits)
+            bits, self.belief = encode(innovation, belief, scheme.bits), apply(innovation, belief)
+        self._before = belief
         return bits
 
     def acknowledge(self, received: bool) -> None:
@@ -137,10 +144,7 @@ class TrackedStation(Station):
             self.belief = self.belief.after_loss()
             return self.precoder()
         self.belief = self._scheme.believe(self.belief, check_bits(bits))
-        estimate = self.belief.mean.transpose(1, 2, 0)
-        left, _, right = np.linalg.svd(estimate, full_matrices=False)
-        known = estimate.any(axis=(1, 2), keepdims=True)
-        self._precoder = np.where(known, left @ right / np.sqrt(self._scheme.rank), self._precoder)
+        self._precoder = nearest_precoder(self.belief.mean.transpose(1, 2, 0), self._precoder)
         return self.precoder()
 
     def precoder(self, interval: int = 0) -> Array:
