@@ -5,6 +5,7 @@ from typing import Any
 
 from chanest.errors import InputError, unknown_name
 from chanest.feedback.base import Scheme
+from chanest.feedback.compressed import Compressed
 from chanest.feedback.etype2 import EnhancedTypeII, EnhancedTypeIIDoppler
 from chanest.feedback.tracked import Tracked
 from chanest.feedback.type1 import TypeI
@@ -15,6 +16,7 @@ _BUILT_IN: dict[str, type[Scheme]] = {
     "nr-etype2": EnhancedTypeII,
     "nr-etype2-doppler": EnhancedTypeIIDoppler,
     "tracked": Tracked,
+    "compressed": Compressed,
 }
 _registered: dict[str, type[Scheme]] = {}
 

@@ -19,6 +19,8 @@ REFERENCES = {
     "nr-type1": "3GPP's Type I codebook, single panel, mode 1.",
     "nr-etype2": "3GPP's enhanced Type II codebook. It takes a combination from 1 to 8.",
     "nr-etype2-doppler": "3GPP's enhanced Type II codebook for predicted channels.",
+    "tracked": "Both ends run one tracker, and a report of `bits` holds what it lacks. Not a 3GPP format.",
+    "compressed": "Quantised projections, from which a tracker at the base station rebuilds the precoder.",
     "perfect": "The eigenvectors, rank and CQI of the true channel in the same slot.",
     "perfect-report": "Unquantised eigenvectors, with the measurement, delay and losses of the others.",
 }

@@ -3,7 +3,8 @@
 import numpy as np
 from feedback.standard import PANELS
 
-from chanest.arrays import gaussian
+from chanest.arrays import abs2, gaussian
+from chanest.feedback import eigenvectors, sgcs
 
 STUDY = {"ports": (8, 2), "subbands": 13}
 
@@ -40,3 +41,30 @@ def random_etype2(rng, doppler):
     settings = {"ports": ports, "subbands": int(subbands), "rank": int(rank), "subband_split": int(split)}
     settings["combination"] = int(rng.integers(1 + (doppler and rank > 2), last + 1))
     return settings | ({"intervals": int(rng.choice([1, 2, 4, 8]))} if doppler else {})
+
+
+def moving_channel(rng, reports, doppler, ports=(4, 1), subbands=6, paths=12):
+    """Paths off every grid, [reports, subbands, 4, ports], with Doppler shifts in cycles per report."""
+    places = np.indices(ports).reshape(2, -1)
+    steering = np.exp(2j * np.pi * rng.uniform(-0.25, 0.25, (paths, 2)) @ places)
+    gains = gaussian(rng, (paths, 4, 2)) * np.exp(-np.arange(paths) / 8)[:, None, None]
+    over_band = np.exp(-2j * np.pi * np.outer(np.arange(subbands), rng.random(paths) / 3))
+    shifts = doppler * np.cos(rng.uniform(0, np.pi, paths))
+    over_time = np.exp(2j * np.pi * np.outer(np.arange(reports), shifts))
+    h = np.einsum("tk,sk,krp,kn->tsrpn", over_time, over_band, gains, steering, optimize=True)
+    return h.reshape(reports, subbands, 4, -1)
+
+
+def scores(scheme, channels, arrives=None):
+    """The SGCS after each report."""
+    user, station, precoders = scheme.user(), scheme.station(), []
+    for h, arrived in zip(
+        channels, np.ones(len(channels), bool) if arrives is None else arrives, strict=True
+    ):
+        bits = user.report(h)
+        assert len(bits) <= scheme.pmi_bits
+        precoders.append(station.receive(bits if arrived else None))
+        if getattr(scheme, "acknowledged", False):
+            user.acknowledge(bool(arrived))
+    np.testing.assert_allclose(abs2(np.array(precoders)).sum(axis=(2, 3)), 1)
+    return sgcs(precoders, eigenvectors(channels, scheme.subbands, scheme.rank))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from feedback.cases import moving_channel, scores
 
 from chanest import ChanestWarning, InputError
 from chanest.arrays import abs2, gaussian
@@ -13,33 +14,6 @@ from chanest.feedback.tracked.range_coder import Decoder, Encoder
 pytestmark = pytest.mark.filterwarnings("error")
 both_modes = pytest.mark.parametrize("acknowledged", [True, False])
 SMALL = {"ports": (4, 1), "subbands": 6}
-
-
-def moving_channel(rng, reports, doppler, ports=(4, 1), subbands=6, paths=12):
-    """Paths off every grid, [reports, subbands, 4, ports], with Doppler shifts in cycles per report."""
-    places = np.indices(ports).reshape(2, -1)
-    steering = np.exp(2j * np.pi * rng.uniform(-0.25, 0.25, (paths, 2)) @ places)
-    gains = gaussian(rng, (paths, 4, 2)) * np.exp(-np.arange(paths) / 8)[:, None, None]
-    over_band = np.exp(-2j * np.pi * np.outer(np.arange(subbands), rng.random(paths) / 3))
-    shifts = doppler * np.cos(rng.uniform(0, np.pi, paths))
-    over_time = np.exp(2j * np.pi * np.outer(np.arange(reports), shifts))
-    h = np.einsum("tk,sk,krp,kn->tsrpn", over_time, over_band, gains, steering, optimize=True)
-    return h.reshape(reports, subbands, 4, -1)
-
-
-def scores(scheme, channels, arrives=None):
-    """The SGCS after each report."""
-    user, station, precoders = scheme.user(), scheme.station(), []
-    for h, arrived in zip(
-        channels, np.ones(len(channels), bool) if arrives is None else arrives, strict=True
-    ):
-        bits = user.report(h)
-        assert len(bits) <= scheme.pmi_bits
-        precoders.append(station.receive(bits if arrived else None))
-        if getattr(scheme, "acknowledged", False):
-            user.acknowledge(bool(arrived))
-    np.testing.assert_allclose(abs2(np.array(precoders)).sum(axis=(2, 3)), 1)
-    return sgcs(precoders, eigenvectors(channels, scheme.subbands, scheme.rank))
 
 
 @pytest.mark.parametrize("variance", [1e-3, 0.5, 30.0])
