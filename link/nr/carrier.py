@@ -1,6 +1,6 @@
 """The resource grid of an NR carrier, and the sequence of its reference signals (3GPP TS 38.211)."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +55,7 @@ def reference_sequence(seed: int, length: int) -> Vector:
     return (signs[::2] + 1j * signs[1::2]) / np.sqrt(2)
 
 
+@cache
 def cover_codes(length: int) -> Array:
     """The Walsh codes of a CDM group, one in each row, in the standard's order."""
     codes: Array = np.ones((1, 1))

@@ -1,6 +1,8 @@
 """The PDSCH, slot by slot: transport blocks, precoded from the reports and sent over the true channel."""
 
+import io
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -142,7 +144,9 @@ def _coding(
 ) -> tuple[TransportCodec, Qam]:
     """Cached, since Sionna takes longer to build a code than ten slots take."""
     bits, rate = mcs_entries(table)[mcs]
-    codec = TransportCodec(
-        elements * rank * bits, rate, bits, layers=rank, n_rnti=rnti, n_id=CELL_ID, decoder=decoder
-    )
+    # Sionna prints a warning at the highest MCS, whose rate the standard's rounding lifts above 948 / 1024.
+    with redirect_stdout(io.StringIO()):
+        codec = TransportCodec(
+            elements * rank * bits, rate, bits, layers=rank, n_rnti=rnti, n_id=CELL_ID, decoder=decoder
+        )
     return codec, Qam(bits)
