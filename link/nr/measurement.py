@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,15 @@ from chanest.link.nr.tables import DmrsSettings, NrFeedback
 from chanest.receivers.nr.csi import LeastSquaresCsi, TrackedCsi
 from chanest.trackers.registry import tracker_names
 
-# A tracker's estimates serve every receiver of a study. A user keeps at most so many runs of them.
-KEPT_ESTIMATES = 16
+# A run of a tracker or a predictor serves every receiver of a study. A user keeps at most so many of each.
+KEPT_RUNS = 16
+
+
+class Forecast(NamedTuple):
+    """The channels [reports, intervals, resource blocks, antennas, ports], and the time to predict them."""
+
+    channels: Array
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,8 @@ class User:
     noise_seed: int
     arrives: Array
     eigenvectors: Array
-    estimates: dict[str, Array] = field(default_factory=dict)
+    estimates: dict[str, Array] = field(default_factory=dict, init=False)
+    forecasts: dict[tuple[object, ...], Forecast] = field(default_factory=dict, init=False)
 
 
 class Measurement:
@@ -56,11 +65,17 @@ class Measurement:
         """On the despread CSI-RS."""
         return 0.0 if self.is_ideal else data_noise_var * 10 ** (-self._cell.pilots.power_db / 10)
 
+    def key(self, data_noise_var: float) -> str:
+        """What a user's estimates depend on."""
+        return repr(
+            (self._feedback.estimator, self._feedback.estimator_options, self.noise_var(data_noise_var))
+        )
+
     def __call__(self, user: User, data_noise_var: float) -> Array:
         """[occasions, resource blocks, antennas, ports]. Each rests on its own CSI-RS and earlier ones."""
         if self.is_ideal:
             return user.csi
-        key = repr((self._feedback.estimator, self._feedback.estimator_options, data_noise_var))
+        key = self.key(data_noise_var)
         if key in user.estimates:
             return user.estimates[key]
         estimator, noise_var = self._estimator(), self.noise_var(data_noise_var)
@@ -70,7 +85,7 @@ class Measurement:
                 signal + np.sqrt(noise_var) * gaussian(rng, signal.shape), noise_var
             )
         estimates.flags.writeable = False
-        if self._tracks and len(user.estimates) < KEPT_ESTIMATES:
+        if self._tracks and len(user.estimates) < KEPT_RUNS:
             user.estimates[key] = estimates
         return estimates
 

@@ -1,7 +1,6 @@
 """One user's reports through a trial, and what the base station knows of that user in each slot."""
 
 import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ from chanest.feedback import CQI_TABLES, Csi, CsiReporting, Scheme, eigenvectors
 from chanest.feedback.bits import check_bits
 from chanest.feedback.reporting import CsiStation, CsiUser
 from chanest.link.nr.cell import Cell
-from chanest.link.nr.lineup import HOLD, Receiver
+from chanest.link.nr.forecast import forecast
+from chanest.link.nr.lineup import Receiver
 from chanest.link.nr.measurement import User
 
 
@@ -44,11 +44,12 @@ def exchange(
     A report on the CSI-RS of slot s acts from slot s + delay, for one period. The intervals of a scheme
     divide that period equally.
     """
+    reported = forecast(cell, receiver, user, csi, noise_var)
     reporting, period, began = receiver.reporting, receiver.period, time.perf_counter()
     sender, station = _ends(cell, reporting)
     loss_period, known, lengths = cell.report_period(cell.feedback), {}, []
-    for sent, h in _reported_channels(cell, receiver, user, csi, noise_var):
-        bits = sender.report(h, noise_var)
+    for sent, h in zip(range(0, cell.occasions.stop, period), reported.channels, strict=True):
+        bits = sender.report(h if len(h) > 1 else h[0], noise_var)
         arrives = bool(user.arrives[sent // loss_period])
         latest = station.receive(bits if arrives else None)
         if receiver.acknowledged:
@@ -62,7 +63,7 @@ def exchange(
         for age in range(period):
             if start + age in slots:
                 known[start + age] = by_interval[(2 * age + 1) * reporting.intervals // (2 * period)]
-    return Exchange(known, lengths, time.perf_counter() - began)
+    return Exchange(known, lengths, time.perf_counter() - began + reported.seconds)
 
 
 def perfect_knowledge(cell: Cell, user: User, noise_var: float, slots: range) -> dict[int, Known]:
@@ -85,28 +86,6 @@ def perfect_knowledge(cell: Cell, user: User, noise_var: float, slots: range) ->
         choices = [Known(w, select_cqi(layer_sinr(h, w, noise_var), link.mcs_table)) for w in precoders]
         known[slot] = max(choices, key=lambda one: one.precoder.shape[-1] * table[one.cqi].efficiency)
     return known
-
-
-def _reported_channels(
-    cell: Cell, receiver: Receiver, user: User, csi: Array, noise_var: float
-) -> Iterator[tuple[int, Array]]:
-    """Each report's slot, and the channel that it describes. A predictor sees every CSI-RS up to then."""
-    intervals, period = receiver.reporting.intervals, receiver.period
-    # The slots from a CSI-RS to the middle of each interval.
-    ahead = cell.feedback.delay - 0.5 + (np.arange(intervals) + 0.5) * period / intervals
-    predictor = None if isinstance(receiver.predictor, str) else receiver.predictor(ports=cell.link.panel)
-    for slot, h in zip(cell.occasions, csi, strict=True):
-        if predictor:
-            predictor.step(h.copy(), receiver.measurement.noise_var(noise_var))
-        if slot % period:
-            continue
-        if predictor:
-            future = np.array([predictor.predict(max(step, 0) / cell.pilots.period) for step in ahead])
-        else:
-            future = (
-                h[None].copy() if receiver.predictor == HOLD else cell.true_csi(user.channel, slot + ahead)
-            )
-        yield slot, future if len(future) > 1 else future[0]
 
 
 def _ends(cell: Cell, reporting: CsiReporting) -> tuple["CsiUser | _BareUser", "CsiStation | _BareStation"]:

@@ -1,6 +1,7 @@
 """Measurement, timing and losses of the reports, and their metrics."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -102,6 +103,19 @@ def test_prediction_lies_between_holding_and_the_true_future(small, run):
     link, *built = small(receivers, doppler=60.0, link={"warmup": 44}, feedback=IDEAL)
     held, predicted, future = (run(link, receiver, trials=2)["sgcs"] for receiver in built)
     assert held + 0.1 < predicted < future + 0.005
+
+
+def test_a_shared_run_of_the_predictor_changes_no_result(small):
+    own = [{}, {"name": "nr-type1"}, {"period": 10}, IDEAL, {"name": "nr-etype2-doppler"}]
+    link, *receivers = small([{"name": "nr-etype2", **one} for one in own], feedback={"predictor": "ar"})
+    shared = link.draw(np.random.default_rng(0))
+    for receiver, snr_db in product(receivers, (0, 20)):
+        fresh = link.draw(np.random.default_rng(0))
+        together, alone = (
+            link.evaluate(trial, snr_db, receiver).metrics["sgcs"] for trial in (shared, fresh)
+        )
+        assert together == alone
+    assert len(shared.users[0].forecasts) == 7
 
 
 def test_a_receivers_period_sets_its_bit_rate_and_it_meets_the_same_losses(small, run):
