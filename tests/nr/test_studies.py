@@ -11,6 +11,7 @@ from chanest.feedback import eigenvectors, register_scheme, sgcs
 from chanest.link.nr.export import export_channels
 from chanest.studies import load_study, run_study
 from chanest.studies.cli import main
+from chanest.studies.figures.overhead import overhead_figures
 
 SCHEME = '''
 from dataclasses import dataclass
@@ -60,6 +61,20 @@ def test_a_scheme_in_a_file_runs_on_the_ray_traced_sample(study):
     assert values(results, "feedback_bits")[0] == 8
     port, type1 = values(results, "sgcs")
     assert 1 / 8 <= port < 0.25 < type1
+
+
+def test_a_schemes_budgets_share_a_line_against_the_bit_rate(study):
+    receivers = [{"name": "nr-type1", "period": period} for period in (5, 10)]
+    receivers += [{"name": "tracked", "bits": bits} for bits in (20, 30, 40)]
+    results = run_study(load_study(study, {"receivers": receivers, "trials": 1}))
+    figures = overhead_figures(results)
+    assert list(figures) == ["sgcs_against_bit_rate"]
+    figure = figures["sgcs_against_bit_rate"]
+    assert [text.get_text() for text in figure.legends[0].get_texts()][:2] == ["nr-type1", "tracked"]
+    drawn = np.concatenate([line.get_xydata() for line in figure.axes[0].lines])
+    assert sorted(map(tuple, drawn)) == sorted(
+        zip(values(results, "feedback_rate"), values(results, "sgcs"), strict=True)
+    )
 
 
 @pytest.mark.slow
