@@ -1,12 +1,13 @@
-"""Tracked feedback beside enhanced Type II at its best combination and period for the same bit rate.
+"""Tracked and compressed feedback beside enhanced Type II at its best combination and period.
 
-Both get the true channel of the urban macrocell every 5 ms, and the same losses. A precoder is scored 5 ms
-after its latest report could have been made, from report 30 on. Run: python benchmarks/tracked.py --seed 1
+All get the true channel of the urban macrocell every 5 ms, and the same losses. A precoder is scored 5 ms
+after its latest report could have been made, from report 30 on. Run: python benchmarks/tracked.py
 """
 
 import argparse
 import time
-from itertools import product
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -16,87 +17,143 @@ from timing import report
 from chanest.channels.downlink import DownlinkGeometry
 from chanest.channels.feedback import MarkovLoss
 from chanest.channels.models.nr import NrUrbanChannel
+from chanest.channels.models.nr_recorded import NrRecordedChannel
 from chanest.feedback import Scheme, eigenvectors, make_scheme, sgcs
+from chanest.link.nr.tables import Channel
 
-PANEL, PERIOD, SETTLED, REPORTS = {"ports": (8, 2), "subbands": 13}, 5e-3, 30, 70
+SUBBANDS, PERIOD, SETTLED, REPORTS = 13, 5e-3, 30, 70
 FREQUENCIES = (np.arange(52) - 25.5) * 180e3
+# A whole number of periods seldom meets a bit rate, so the codebook may exceed it by this factor.
+ALLOWANCE = 1.2
+SCHEMES = {
+    "tracked": ("tracked", {}),
+    "tracked without acknowledgements": ("tracked", {"acknowledged": False}),
+    "compressed": ("compressed", {}),
+}
 
 
-def draw(seed: int, users: int, *, indoors: bool) -> np.ndarray:
-    """Each user's strongest eigenvectors, [users, REPORTS + 1, subbands, ports, 1]."""
-    geometry = DownlinkGeometry(users, PANEL["ports"], 4, (REPORTS + 1) * PERIOD, np.ptp(FREQUENCIES))
-    source = NrUrbanChannel(indoor_share=float(indoors)).downlink_source(geometry)
-    times, channels = np.arange(REPORTS + 1) * PERIOD, source.draw(np.random.default_rng(seed))
-    return np.array([eigenvectors(one.response(times, FREQUENCIES), 13) for one in channels])
+class Users(NamedTuple):
+    """A panel, and each user's strongest eigenvectors [users, REPORTS + 1, subbands, ports, 1]."""
+
+    ports: tuple[int, int]
+    vectors: np.ndarray
+
+    @classmethod
+    def draw(cls, channel: Channel, ports: tuple[int, int], antennas: int, count: int, seed: int) -> "Users":
+        geometry = DownlinkGeometry(count, ports, antennas, (REPORTS + 1) * PERIOD, np.ptp(FREQUENCIES))
+        drawn = channel.downlink_source(geometry).draw(np.random.default_rng(seed))
+        times = np.arange(REPORTS + 1) * PERIOD
+        return cls(
+            ports, np.array([eigenvectors(one.response(times, FREQUENCIES), SUBBANDS) for one in drawn])
+        )
+
+    def scheme(self, name: str, **options: object) -> Scheme:
+        return make_scheme(name, ports=self.ports, subbands=SUBBANDS, **options)
 
 
-def play(scheme: Scheme, vectors: np.ndarray, loss_rate: float, period: int = 1) -> np.ndarray:
-    """Each user's mean SGCS. Both schemes look at the eigenvectors alone, so those stand for the channel."""
-    scores = []
+def as_channel(vectors: np.ndarray) -> np.ndarray:
+    """The schemes look at the eigenvectors alone, so those can stand for the channel."""
+    return vectors.conj().swapaxes(-1, -2)
+
+
+def play(scheme: Scheme, vectors: np.ndarray, loss_rate: float = 0.0, period: int = 1) -> np.ndarray:
+    """The SGCS, [users, reports]."""
+    scores, reports = [], vectors.shape[1] - 1
     for index, own in enumerate(vectors):
-        arrives = MarkovLoss.from_rate(loss_rate, 2)(np.random.default_rng(index), REPORTS)
+        arrives = MarkovLoss.from_rate(loss_rate, 2)(np.random.default_rng(index), reports)
         user, station, precoders = scheme.user(), scheme.station(), []
-        for step in range(0, REPORTS, period):
-            bits = user.report(own[step].conj().swapaxes(1, 2))
+        for step in range(0, reports, period):
+            bits = user.report(as_channel(own[step]))
             precoders += [station.receive(bits if arrives[step] else None)] * period
             if getattr(scheme, "acknowledged", False):
                 user.acknowledge(bool(arrives[step]))
-        scores.append(sgcs(precoders[SETTLED:REPORTS], own[SETTLED + 1 :]).mean())
+        scores.append(sgcs(precoders[:reports], own[1:]))
     return np.array(scores)
 
 
-def best_codebook(vectors: np.ndarray, bits: int, loss_rate: float) -> tuple[str, np.ndarray]:
-    """At each period, the two longest combinations that fit. They may exceed the bit rate by an eighth."""
-    codebooks = [make_scheme("nr-etype2", **PANEL, combination=row) for row in range(1, 9)]
-    codebooks.sort(key=lambda codebook: codebook.pmi_bits)
-    rivals = {}
-    for period in range(1, 11):
-        fitting = [one for one in codebooks if one.pmi_bits <= 1.125 * bits * period]
-        for one in fitting[-2:]:
-            rivals.setdefault(one.combination, period)
-    scores = {
-        f"combination {one.combination} every {5 * period} ms": play(one, vectors, loss_rate, period)
-        for one in codebooks
-        if (period := rivals.get(one.combination))
-    }
+def best_codebook(users: Users, bits: int, loss_rate: float) -> tuple[str, np.ndarray]:
+    """Tries every combination at the shortest period that the mean length of its reports allows."""
+    scores = {}
+    for combination in range(1, 9):
+        codebook = users.scheme("nr-etype2", combination=combination)
+        length = np.mean([len(codebook.user().report(h)) for h in as_channel(users.vectors[:, SETTLED])])
+        period = int(np.ceil(length / (ALLOWANCE * bits)))
+        name = f"combination {combination} every {5 * period} ms, {length / period:.0f} bits in 5 ms"
+        scores[name] = play(codebook, users.vectors, loss_rate, period)[:, SETTLED:].mean(axis=1)
     return max(scores.items(), key=lambda item: item[1].mean())
 
 
-def compare(vectors: np.ndarray, bits: int, loss_rate: float, budgets: list[int]) -> None:
-    name, rival = best_codebook(vectors, bits, loss_rate)
-    report(f"{bits} bits, {loss_rate:.0%} lost: enhanced Type II, {name}", rival.mean())
-    for budget, acknowledged in product(budgets, (True, False)):
-        scheme = make_scheme("tracked", **PANEL, bits=budget, acknowledged=acknowledged)
-        lead = play(scheme, vectors, loss_rate) - rival
+def compare(users: Users, bits: int, loss_rate: float, *, also_half: bool = False) -> None:
+    name, rival = best_codebook(users, bits, loss_rate)
+    report(f"{bits} bits, {loss_rate:.0%} lost: {name}", rival.mean())
+    schemes = {label: users.scheme(name, bits=bits, **own) for label, (name, own) in SCHEMES.items()}
+    if bits > 200:
+        del schemes["compressed"]  # Its tracker would take most of the benchmark's time.
+    if also_half:
+        schemes["tracked with half the bits"] = users.scheme("tracked", bits=bits // 2)
+    for label, scheme in schemes.items():
+        lead = play(scheme, users.vectors, loss_rate)[:, SETTLED:].mean(axis=1) - rival
         margin = stats.sem(lead) * stats.t.ppf(0.975, len(lead) - 1)
-        report(f"  lead of tracked, {budget} bits, acknowledged {acknowledged} (+-{margin:.3f})", lead.mean())
+        report(f"  lead of {label} (+-{margin:.3f})", lead.mean())
 
 
-def speed(vectors: np.ndarray) -> None:
-    """Of a user's report from a full channel, beside that of enhanced Type II."""
-    channels = np.tile(vectors[:40].conj().swapaxes(2, 3).repeat(4, axis=1), (1, 1, 4, 1))
-    for name, options in (("nr-etype2", {}), ("tracked", {}), ("tracked", {"acknowledged": False})):
-        user, seconds = make_scheme(name, **PANEL, **options).user(), []
-        for h in channels:
+def first_reports(users: Users) -> None:
+    for name in ("nr-etype2", "tracked"):
+        found = play(users.scheme(name), users.vectors[:, :9]).mean(axis=0)
+        print(f"The first reports of {name}, with 62 bits in each: {found.round(3)}")
+
+
+def speed(users: Users) -> None:
+    """The median CPU time of each end, for channels of 52 resource blocks and 4 antennas."""
+    channels = np.tile(as_channel(users.vectors[0]).repeat(4, axis=1), (1, 1, 4, 1))
+    schemes = {"nr-etype2": users.scheme("nr-etype2")}
+    schemes |= {label: users.scheme(name, **own) for label, (name, own) in SCHEMES.items()}
+    ends = {label: (scheme.user(), scheme.station(), []) for label, scheme in schemes.items()}
+    # The schemes take turns, so that a change in the machine's load meets them all.
+    for h in channels:
+        for user, station, seconds in ends.values():
             start = time.process_time()
-            user.report(h)
-            seconds.append(time.process_time() - start)
+            bits = user.report(h)
+            sent = time.process_time()
+            station.receive(bits)
+            seconds.append((sent - start, time.process_time() - sent))
             user.acknowledge(True)
-        report(f"a report of {name} {options or ''}, ms", 1e3 * np.median(seconds))
+    medians = {label: 1e3 * np.median(seconds, axis=0) for label, (*_, seconds) in ends.items()}
+    for label, (at_user, at_station) in medians.items():
+        report(f"{label}: the user, ms", at_user)
+        report("  over that of nr-etype2", at_user / medians["nr-etype2"][0])
+        report("  the station, ms", at_station)
+
+
+def urban(count: int, seed: int) -> None:
+    walking = Users.draw(NrUrbanChannel(indoor_share=1.0), (8, 2), 4, count, seed)
+    speed(walking)
+    print("Indoors at 3 km/h")
+    first_reports(walking)
+    compare(walking, 62, 0.0, also_half=True)
+    compare(walking, 62, 0.2)
+    print("Outdoors at 30 km/h")
+    driving = Users.draw(NrUrbanChannel(indoor_share=0.0), (8, 2), 4, count // 2, seed)
+    for bits, loss_rate in ((62, 0.0), (62, 0.2), (168, 0.0), (328, 0.0)):
+        compare(driving, bits, loss_rate)
+
+
+def ray_traced(file: Path, seed: int) -> None:
+    """Five users of a linear array, traced every 0.5 ms at 27 km/h, and played nine times slower."""
+    channel = NrRecordedChannel(file=file, axes="user,time,port", time_step=9 * 0.5e-3)
+    users = Users.draw(channel, (16, 1), 1, 5, seed)
+    for loss_rate in (0.0, 0.2):
+        compare(users, 62, loss_rate)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--users", type=int, default=32)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--users", type=int, default=48, help="indoors, and half as many outdoors")
+    parser.add_argument("--seed", type=int, default=2718)
+    parser.add_argument("--ray-traced", type=Path, help="rt_munich_ula.npz, in place of the macrocell")
     arguments = parser.parse_args()
     with threadpool_limits(1):
-        print("Indoors at 3 km/h")
-        walking = draw(arguments.seed, arguments.users, indoors=True)
-        compare(walking, 62, 0.0, [62, 31])
-        compare(walking, 62, 0.2, [62])
-        print("Outdoors at 30 km/h")
-        driving = draw(arguments.seed, arguments.users // 2, indoors=False)
-        for bits in (62, 168, 328):
-            compare(driving, bits, 0.0, [bits])
-        speed(walking[0])
+        if arguments.ray_traced:
+            ray_traced(arguments.ray_traced, arguments.seed)
+        else:
+            urban(arguments.users, arguments.seed)
