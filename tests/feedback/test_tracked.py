@@ -110,6 +110,14 @@ def test_it_recovers_within_thirty_reports(acknowledged, trouble):
     assert scores(scheme, channels, arrives)[59:].mean() > scores(scheme, calm)[59:].mean() - 0.015
 
 
+def test_without_acknowledgements_a_loss_costs_later_reports_little_on_a_fast_channel():
+    scheme = make_scheme("tracked", **SMALL, bits=48, acknowledged=False)
+    channels, arrives = moving_channel(np.random.default_rng(0), 40, 0.4), np.arange(40) % 4 != 1
+    assert (
+        scores(scheme, channels, arrives)[arrives].mean() > scores(scheme, channels)[arrives].mean() - 0.035
+    )
+
+
 @both_modes
 def test_a_station_fed_random_bits_stays_finite(acknowledged):
     station = make_scheme("tracked", ports=(3, 1), subbands=4, bits=40, acknowledged=acknowledged).station()

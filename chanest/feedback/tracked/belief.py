@@ -20,6 +20,8 @@ TREND_GAIN, TREND_MEMORY = 0.2, 0.5
 POWER_RATE, COVARIANCE_RATE = 0.15, 0.1
 # The share of the power that is spread over all beams and delays, so that new paths stay affordable.
 POWER_FLOOR = 0.02
+# The share of lost reports for which a user without acknowledgements prepares.
+ASSUMED_LOSS_RATE = 0.15
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,10 @@ class Belief(ABC):
     @abstractmethod
     def innovation_variance(self, speed: int) -> Array:
         """Of each coefficient of the precoder less its prediction."""
+
+    def risk(self, speed: int) -> float:
+        """The error that unnoticed losses add in the long run, for each unit of a correction's energy."""
+        return 0.0
 
     def prediction(self, speed: int) -> Array:
         return self.CORRELATIONS[speed] * (self.mean + TREND_GAIN * self.trend)
@@ -95,6 +101,11 @@ class LeakyBelief(Belief):
 
     def speeds_to_try(self) -> list[int]:
         return list(range(len(self.CORRELATIONS)))
+
+    def risk(self, speed: int) -> float:
+        # A missed correction stays in the station's error, and fades by rho with each report.
+        kept = self.CORRELATIONS[speed] ** 2
+        return ASSUMED_LOSS_RATE * kept / (1 - kept)
 
     def innovation_variance(self, speed: int) -> Array:
         # Beside the change of the channel, the last reports left about a tenth of the precoder unknown.

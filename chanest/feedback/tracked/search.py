@@ -23,7 +23,7 @@ def best_innovation(targets: Array, belief: Belief, budget: int) -> Innovation:
 
 
 def _quantised(starts: Array, belief: Belief, speed: int, budget: int) -> tuple[float, Innovation]:
-    """The squared error of the best report with this rho, and that report."""
+    """The squared error to expect of the best report with this rho, and that report."""
     code, prediction = Code.of(belief, speed, budget), belief.prediction(speed)
     basis, targets = _sparsest(starts, prediction, belief.bases, code)
     beams = belief.bases[basis]
@@ -38,7 +38,8 @@ def _quantised(starts: Array, belief: Belief, speed: int, budget: int) -> tuple[
     points, errors = keep_best(residual / steps[:, None], code.relative_variance, code.bits)
     scale = int(np.argmin(errors * steps**2))
     innovation = Innovation(speed, basis, scale, Points(points.ring[scale], points.phase[scale]), code)
-    return errors[scale] * steps[scale] ** 2, innovation
+    error = errors[scale] * steps[scale] ** 2
+    return error + belief.risk(speed) * max(abs2(residual).sum() - error, 0.0), innovation
 
 
 def _sparsest(starts: Array, prediction: Array, bases: Array, code: Code) -> tuple[int, Array]:
