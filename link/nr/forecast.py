@@ -1,7 +1,6 @@
 """The channel that each report describes: the latest CSI, or a prediction to when the report will act."""
 
 import time
-from collections.abc import Callable
 
 import numpy as np
 
@@ -24,21 +23,19 @@ def forecast(cell: Cell, receiver: Receiver, user: User, csi: Array, noise_var: 
         future = [cell.true_csi(user.channel, slot + ahead) for slot in cell.occasions[::every]]
         return Forecast(np.array(future), 0.0)
 
-    key = receiver.measurement.key(noise_var), predictor, period, intervals
+    key = receiver.measurement.key(noise_var), predictor.func, repr(predictor.keywords), period, intervals
     if key in user.forecasts:
         return user.forecasts[key]
     horizons = np.maximum(ahead, 0) / cell.pilots.period
-    result = _predict(cell, predictor, csi, receiver.measurement.noise_var(noise_var), every, horizons)
+    result = _predict(predictor(), csi, receiver.measurement.noise_var(noise_var), every, horizons)
     if len(user.forecasts) < KEPT_RUNS:
         user.forecasts[key] = result
     return result
 
 
-def _predict(
-    cell: Cell, kind: Callable[..., Predictor], csi: Array, noise_var: float, every: int, horizons: Vector
-) -> Forecast:
+def _predict(predictor: Predictor, csi: Array, noise_var: float, every: int, horizons: Vector) -> Forecast:
     """The predictor sees every CSI-RS, and predicts after every so many."""
-    began, predictor, predicted = time.perf_counter(), kind(ports=cell.link.panel), []
+    began, predicted = time.perf_counter(), []
     for occasion, h in enumerate(csi):
         predictor.step(h.copy(), noise_var)
         if occasion % every == 0:

@@ -1,8 +1,8 @@
 """The receivers of an NR downlink study: a feedback scheme, with its own period, estimator and predictor."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from chanest.plugins import check_options, option_names
 from chanest.trackers.registry import tracker_names
 
 # The keys of [feedback] that a receiver may state for itself, and the scheme's options that the link sets.
-OWN_KEYS = ("period", "estimator", "estimator_options", "predictor", "acknowledged")
+OWN_KEYS = ("period", "estimator", "estimator_options", "predictor", "predictor_options", "acknowledged")
 LINK_KEYS = {
     "ports": "link.ports",
     "rank": "feedback.ranks",
@@ -59,7 +59,7 @@ class Receiver:
     reporting: CsiReporting
     period: int
     measurement: Measurement
-    predictor: Callable[..., Predictor] | str
+    predictor: partial[Predictor] | str
     acknowledged: bool
     counts_bits: bool
 
@@ -94,7 +94,8 @@ def build_receiver(spec: ReceiverSpec, cell: Cell) -> Receiver | None:
             ChanestWarning,
             stacklevel=2,
         )
-    predictor = _predictor(feedback.predictor or ("ar" if reporting.intervals > 1 else HOLD))
+    name = feedback.predictor or ("sbl" if reporting.intervals > 1 else HOLD)
+    predictor = _predictor(name, feedback.predictor_options, link.panel)
     measurement = Measurement(cell, feedback)
     return Receiver(
         reporting, period, measurement, predictor, feedback.acknowledged, scheme is not Unquantised
@@ -115,10 +116,11 @@ def _scheme(name: str) -> type[Scheme]:
 
 
 def _own_table(feedback: NrFeedback, stated: dict[str, Any]) -> NrFeedback:
-    """The study's table with a receiver's keys. Options for the study's estimator do not pass to another."""
+    """The study's table with a receiver's keys. The options of one method do not pass to another."""
     shared = feedback.model_dump()
-    if stated.get("estimator", feedback.estimator) != feedback.estimator:
-        del shared["estimator_options"]
+    for method in ("estimator", "predictor"):
+        if stated.get(method, shared[method]) != shared[method]:
+            del shared[f"{method}_options"]
     try:
         return NrFeedback.model_validate(shared | stated)
     except ValidationError as error:
@@ -126,9 +128,17 @@ def _own_table(feedback: NrFeedback, stated: dict[str, Any]) -> NrFeedback:
         raise InputError(f"The option {first['loc'][0]} is {first['input']!r}. {first['msg']}.") from None
 
 
-def _predictor(name: str) -> Callable[..., Predictor] | str:
+def _predictor(name: str, options: dict[str, Any], ports: tuple[int, int]) -> partial[Predictor] | str:
     if name in (HOLD, TRUE_FUTURE):
+        if options:
+            raise InputError(f"The predictor {name!r} takes no predictor_options, got {', '.join(options)}.")
         return name
     if ":" not in name and name not in PREDICTORS:
         raise unknown_name("predictor", name, [HOLD, *PREDICTORS, TRUE_FUTURE])
-    return predictor_class(name)
+    kind = predictor_class(name)
+    if "ports" in options:
+        raise InputError("A predictor's ports are the link's; set link.ports.")
+    check_options(name, kind, options)
+    make = partial(kind, ports=ports, **options)
+    make()  # refuses bad values now
+    return make

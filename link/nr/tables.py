@@ -156,8 +156,10 @@ class NrFeedback(_Estimating):
     estimator: str = "ls"
     """How a user gets its CSI: "ideal", "ls" (least squares), or any tracker."""
     predictor: str | None = None
-    """What a user reports: "hold" (its latest CSI), "ar" (an autoregressive prediction), a "module:Class",
-    or "true-future". By default "ar" for a scheme with several intervals, and otherwise "hold"."""
+    """What a user reports: "hold" (its latest CSI), a prediction by "sbl", "ar" or a "module:Class", or
+    "true-future". By default "sbl" for a scheme with several intervals, and otherwise "hold"."""
+    predictor_options: dict[str, Any] = Field(default_factory=dict)
+    """For the predictor's class, such as `memory`."""
     period: int | None = Field(default=None, ge=1, le=100_000)
     """Slots from one report to the next, a multiple of pilots.period. By default that."""
     delay: int = Field(default=4, ge=0, le=1000)

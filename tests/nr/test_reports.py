@@ -96,10 +96,10 @@ def test_a_later_report_changes_no_earlier_precoder(small, entry):
     assert [slot for slot in before if np.array_equal(before[slot], after[slot])] == list(range(4, 19))
 
 
-def test_prediction_lies_between_holding_and_the_true_future(small, run):
-    receivers = [
-        {"name": "nr-etype2-doppler", "combination": 7, "predictor": p} for p in ("hold", "ar", "true-future")
-    ]
+@pytest.mark.parametrize("predictor", ["ar", "sbl"])
+def test_prediction_lies_between_holding_and_the_true_future(small, run, predictor):
+    scheme = {"name": "nr-etype2-doppler", "combination": 7}
+    receivers = [{**scheme, "predictor": name} for name in ("hold", predictor, "true-future")]
     link, *built = small(receivers, doppler=60.0, link={"warmup": 44}, feedback=IDEAL)
     held, predicted, future = (run(link, receiver, trials=2)["sgcs"] for receiver in built)
     assert held + 0.1 < predicted < future + 0.005
@@ -107,6 +107,7 @@ def test_prediction_lies_between_holding_and_the_true_future(small, run):
 
 def test_a_shared_run_of_the_predictor_changes_no_result(small):
     own = [{}, {"name": "nr-type1"}, {"period": 10}, IDEAL, {"name": "nr-etype2-doppler"}]
+    own += [{"predictor_options": {"order": 1}}, {"predictor": "sbl"}]
     link, *receivers = small([{"name": "nr-etype2", **one} for one in own], feedback={"predictor": "ar"})
     shared = link.draw(np.random.default_rng(0))
     for receiver, snr_db in product(receivers, (0, 20)):
@@ -115,7 +116,7 @@ def test_a_shared_run_of_the_predictor_changes_no_result(small):
             link.evaluate(trial, snr_db, receiver).metrics["sgcs"] for trial in (shared, fresh)
         )
         assert together == alone
-    assert len(shared.users[0].forecasts) == 7
+    assert len(shared.users[0].forecasts) == 11
 
 
 def test_a_receivers_period_sets_its_bit_rate_and_it_meets_the_same_losses(small, run):
@@ -221,6 +222,9 @@ def test_tables_that_do_not_fit_together_are_refused(keys, message):
         ({"name": "nr-etype2", "estimator": "lss"}, "'ls'"),
         ({"name": "nr-etype2", "estimator_options": {"lag": 0}}, "are for a tracker"),
         ({"name": "nr-etype2", "predictor": "future"}, "true-future"),
+        ({"name": "nr-etype2", "predictor_options": {"memory": 8}}, "takes no predictor_options"),
+        ({"name": "nr-etype2", "predictor": "sbl", "predictor_options": {"memry": 8}}, "memory"),
+        ({"name": "nr-etype2", "predictor": "ar", "predictor_options": {"order": 0}}, "order"),
         ({"name": "nr-etype2", "combination": 7}, "32 ports"),
         ({"name": "perfect", "period": 5}, "no options"),
     ],
