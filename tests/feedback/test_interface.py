@@ -228,9 +228,10 @@ def test_the_package_loads_on_first_use_and_without_a_framework():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_the_manuals_examples_run():
-    page = (Path(__file__).parents[2] / "docs/codebooks.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("name", ["codebooks.md", "tracked-feedback.md"])
+def test_the_manuals_examples_run(name):
+    page = (Path(__file__).parents[2] / "docs" / name).read_text(encoding="utf-8")
     examples, namespace = re.findall(r"^```python\n(.*?)^```", page, re.S | re.M), {"__name__": __name__}
     assert examples
     for example in examples:
-        exec(compile(example, "codebooks.md", "exec"), namespace)
+        exec(compile(example, name, "exec"), namespace)
