@@ -1,6 +1,7 @@
 """The base station's array of (rows, columns) elements, and the order of its antennas.
 
 Sionna numbers a panel column by column: the antenna in row r and column c has the index c * rows + r.
+A second polarisation follows all of the first.
 The OFDM and PUSCH links keep that order. The FDD link numbers row by row, r * columns + c, as
 `angular_dictionary((rows, columns))` does. The two orders agree for a linear array.
 """
@@ -14,14 +15,21 @@ from chanest.arrays import Array, Matrix, Vector
 from chanest.channels.angular import SECTOR_AZIMUTH, SECTOR_ELEVATION
 
 
-def panel(rows: int, columns: int, carrier_frequency: float, pattern: str) -> Any:
-    """A single-polarised array at half-wavelength spacing."""
-    return backend.phy().channel.tr38901.PanelArray(rows, columns, "single", "V", pattern, carrier_frequency)
+def panel(rows: int, columns: int, carrier_frequency: float, pattern: str, polarisations: int = 1) -> Any:
+    """An array at half-wavelength spacing, of vertical elements or of pairs at -45 and 45 degrees."""
+    kind = ("single", "V") if polarisations == 1 else ("dual", "cross")
+    return backend.phy().channel.tr38901.PanelArray(rows, columns, *kind, pattern, carrier_frequency)
 
 
-def dictionary_shape(array: tuple[int, int]) -> tuple[int, int]:
+def user_panel(antennas: int, carrier_frequency: float, polarisations: int) -> Any:
+    """A row of omnidirectional antennas. They are cross-polarised pairs if the base station's are."""
+    polarisations = min(polarisations, antennas)
+    return panel(1, antennas // polarisations, carrier_frequency, "omni", polarisations)
+
+
+def dictionary_shape(array: tuple[int, int], polarisations: int = 1) -> tuple[int, ...]:
     """The `array_shape` whose angular dictionary is in Sionna's order."""
-    return array[1], array[0]
+    return (array[1], array[0]) if polarisations == 1 else (polarisations, array[1], array[0])
 
 
 def row_by_row(values: Array, array: tuple[int, int]) -> Array:

@@ -31,12 +31,25 @@ class Directions(NamedTuple):
         return np.stack([level * np.cos(self.azimuth), level * np.sin(self.azimuth), np.cos(self.zenith)], -1)
 
 
+class _Elements(NamedTuple):
+    """The positions [antennas, 3] of a Sionna panel's antennas, and the slant of each polarisation."""
+
+    positions: Matrix
+    slants: Vector
+
+    @classmethod
+    def of(cls, panel: Any) -> "_Elements":
+        slants = [0.0] if panel.polarization == "single" else [-np.pi / 4, np.pi / 4]
+        return cls(backend.to_numpy(panel.ant_pos), np.array(slants))
+
+
 class CdlRays:
-    """Between a user's omnidirectional element and a base station's array, both vertically polarised.
+    """Between a user's omnidirectional antennas and a base station's array.
 
     Args:
         model: Sionna's `CDL`.
         array: Its `bs_array`.
+        user: Its `ut_array`.
         carrier_frequency: In Hz.
         speed: Of the user, in m/s.
         uplink: The model's direction.
@@ -44,16 +57,28 @@ class CdlRays:
     """
 
     def __init__(
-        self, model: Any, array: Any, carrier_frequency: float, speed: float, *, uplink: bool, sectored: bool
+        self,
+        model: Any,
+        array: Any,
+        user: Any,
+        carrier_frequency: float,
+        speed: float,
+        *,
+        uplink: bool,
+        sectored: bool,
     ) -> None:
         self._tables, self._uplink, self._sectored = backend.cdl_tables(model), uplink, sectored
         self._wavenumber, self._speed = 2 * np.pi * carrier_frequency / SPEED_OF_LIGHT, speed
-        self._positions = backend.to_numpy(array.ant_pos)
+        self._array, self._user = _Elements.of(array), _Elements.of(user)
         self._order = np.argsort(self._tables.delays, kind="stable")
         self.delays = self._tables.delays[self._order]
 
     def draw(self, batch: int, steps: int, rate: float, bearing: float = 0.0, tilt: float = 0.0) -> Array:
-        """Gains [batch, antennas, clusters, steps] at `rate` steps a second, from Sionna's generator."""
+        """Gains [batch times user antennas, antennas, clusters, steps], from Sionna's generator.
+
+        Args:
+            rate: The steps in a second.
+        """
         tables, rays = self._tables, (batch, 1, 1, *self._tables.angles.shape[1:])
         # In the order in which Sionna draws: speed, heading, the rays' coupling, and their phases.
         _, azimuth, zenith, *shuffles, phases = backend.random_draws(
@@ -69,25 +94,37 @@ class CdlRays:
         if tables.k_factor:
             direct = np.sqrt(tables.k_factor / (1 + tables.k_factor)) * np.array([1, 0, 0, -1])
             gains[:, :1] += self._sum(tables.line_of_sight.reshape(4, 1, 1, 1), direct, *geometry)
-        return gains.swapaxes(1, 2)
+        by_sender = gains.reshape(*gains.shape[:2], -1, len(self._array.positions), steps)
+        return np.concatenate(by_sender.transpose(0, 2, 3, 1, 4))
 
     def _sum(
         self, angles: Array, coupling: Array, velocity: Array, times: Vector, bearing: float, tilt: float
     ) -> Array:
-        """Over rays, from their angles [4, batch, clusters, rays] to [batch, clusters, antennas, steps].
+        """Over rays, from their angles [4, batch, clusters, rays] to [batch, clusters, pairs, steps].
 
+        The pairs of antennas are counted by the user's first.
         The last axis of `coupling` is the 2 x 2 matrix from the sent polarisations to the received ones.
         """
         arrival, departure = Directions(*angles[::2]), Directions(*angles[1::2])
         at_array, at_user = (arrival, departure) if self._uplink else (departure, arrival)
         local = at_array.unit_vectors() @ _rotation(bearing, tilt)
-        fields = _polarisation(at_array, bearing, tilt), _polarisation(at_user, np.pi, 0.0)
+        fields = (
+            _polarisation(at_array, bearing, tilt, self._array.slants),
+            _polarisation(at_user, np.pi, 0.0, self._user.slants[:, None, None]),
+        )
         receiving, sending = fields if self._uplink else fields[::-1]
-        weights = sum(receiving[i] * coupling[..., 2 * i + j] * sending[j] for i, j in np.ndindex(2, 2))
+        matrix = coupling[..., None, None, None, :]
+        weights = sum(receiving[i] * matrix[..., 2 * i + j] * sending[j] for i, j in np.ndindex(2, 2))
+        from_user = _phasor(
+            self._wavenumber * at_user.unit_vectors() @ _rotation(np.pi, 0.0) @ self._user.positions.T
+        )
+        weights = weights * from_user.reshape(*from_user.shape[:-1], len(self._user.slants), -1, 1)
         if self._sectored:
-            weights = weights * _element_amplitude(local)
-        steering = _phasor(self._wavenumber * local @ self._positions.T)
-        steering *= np.asarray(weights, np.complex64)[..., None]
+            weights = weights * _element_amplitude(local)[..., None, None, None]
+        # The array's polarisations share their places.
+        places = self._array.positions[: len(self._array.positions) // len(self._array.slants)]
+        steering = _phasor(self._wavenumber * local @ places.T)[..., None, None, None, :]
+        steering = (np.asarray(weights, np.complex64)[..., None] * steering).reshape(*weights.shape[:3], -1)
         moving = arrival if backend.doppler_follows_arrival() else at_user
         shifts = self._wavenumber * (moving.unit_vectors() * velocity[:, None]).sum(axis=-1)
         return steering.swapaxes(-1, -2) @ _phasor(shifts[..., None] * times)
@@ -109,11 +146,14 @@ def _rotation(bearing: float, tilt: float) -> Matrix:
     )
 
 
-def _polarisation(rays: Directions, bearing: float, tilt: float) -> tuple[Array, Array]:
-    """The zenith and azimuth parts of the field of a vertical element that is turned: (7.1-15)."""
+def _polarisation(rays: Directions, bearing: float, tilt: float, slants: Array) -> tuple[Array, Array]:
+    """The zenith and azimuth parts of the field of slanted elements that are turned: (7.1-15).
+
+    Three further axes follow those of the rays, and `slants` broadcasts against them.
+    """
     across = rays.azimuth - bearing
     vertical = np.cos(tilt) * np.sin(rays.zenith) - np.sin(tilt) * np.cos(rays.zenith) * np.cos(across)
-    angle = np.arctan2(np.sin(tilt) * np.sin(across), vertical)
+    angle = np.arctan2(np.sin(tilt) * np.sin(across), vertical)[..., None, None, None] + slants
     return np.cos(angle), np.sin(angle)
 
 

@@ -26,7 +26,8 @@ def page() -> str:
     for kind in KINDS:
         scenario = scenario_class(kind)
         lines += [f"## Kind `{kind}`", "", summary(scenario), ""]
-        lines += ["| Receiver, beside the trackers | Meaning |", "|---|---|"]
+        lines += [f"| {'Receiver' if kind == 'nr-downlink' else 'Receiver, beside the trackers'} | Meaning |"]
+        lines += ["|---|---|"]
         lines += [f"| `{name}` | {_cell(text)} |" for name, text in scenario.references().items()]
         lines += ["", *_tables(scenario, "", described, kind)]
     return PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n" + "\n".join(lines)

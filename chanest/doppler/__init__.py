@@ -8,6 +8,7 @@ lines                       The spectrum of a long record, in any shape
 path_spectra                A spectrum for each path
 path_filter                 The estimate under such spectra, of paths that are seen apart
 path_posterior              The same through any A
+weighted                    The posterior with a weight for each element, as soft symbols give
 losses                      Snapshots that hold noise alone
 engine                      The schedule of those steps: a state in, the next state out
 grid                        From a resource grid's pilots to the engine, and back to a frequency response

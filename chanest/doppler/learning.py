@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chanest.arrays import Vector, abs2
+from chanest.arrays import Array, Vector, abs2
 from chanest.doppler.comb import CombSmoother
 from chanest.doppler.model import (
     Comb,
@@ -43,8 +43,13 @@ def smoother_for(observations: Observations, fading: Fading) -> Smoother:
 def noise_floor(observations: Observations) -> Vector:
     """The least noise variance that rounding allows, [B]. It is 1 for a link whose observations are zero."""
     energy = abs2(observations.y).mean(axis=(1, 2, 3))
-    share = COMB_NOISE_FLOOR if isinstance(observations.sensing, Comb) else NOISE_FLOOR
+    share = comb_noise_floor(observations.y) if isinstance(observations.sensing, Comb) else NOISE_FLOOR
     return np.where(energy > 0, share * energy, 1.0)
+
+
+def comb_noise_floor(y: Array) -> float:
+    """As a share of the power of y [B, L, o, m]. One path gathers all its samples in a single eigenvalue."""
+    return max(COMB_NOISE_FLOOR, NOISE_FLOOR * y[0, 0].size / 3)
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,9 @@ QUIET_SHARE, QUIET_PILOTS = 0.25, 16
 DYNAMIC_RANGE = 1e-4
 # The cost of a first path before zero, and after it, for each share of the circle that it lies away.
 EARLY_COST, LATE_COST = 3.0, 1.5
+# Soft symbols teach new statistics if they are worth this share of a slot that is evenly covered. Noise on
+# a few of its symbols would pass for fast fading.
+EVEN_SHARE = 0.7
 # The subcarriers in NR's precoding bundles of two and four resource blocks, at whose edges jumps are sought.
 BUNDLE_SIZES = (24, 48)
 
@@ -91,7 +94,13 @@ ROLLOFF_STARTS, ROLLOFF_LEEWAY = (0.6, 0.4, 0.85), 0.12
 # in this many, or when new snapshots surprise it.
 YOUTH, POWER_PERIOD, REVIEW_PERIOD = 8, 4, 64
 
+# With soft symbols, the streams are solved in turn this many times. Each sweep gains about 15 dB.
+STREAM_SWEEPS = 3
+
 # --- Limits on the work ---
+
+# The earlier slots whose data a stateful estimator keeps. They hold more samples than its pilots do.
+CARRIED_SLOTS = 3
 
 # The time kernel costs the cube of its length: the most snapshots of one record, and of a stateful window.
 MAX_RECORD, MAX_WINDOW = 320, 128
@@ -99,7 +108,8 @@ MAX_RECORD, MAX_WINDOW = 320, 128
 LONG_RECORD = 8
 # The most modes that a search looks at, and the most lines in a spectrum.
 MAX_MODES, MAX_LINES = 32, 256
-# The most paths with a spectrum of their own, and the most modes on which they are solved for together.
+# The most paths with a spectrum of their own. The most pairs of modes that are solved for together, under
+# such spectra or with soft symbols.
 MAX_OWN_SPECTRA, MAX_PATH_MODES = 192, 1024
 # The most paths off the grid, and the most pilots on a symbol for which they are sought.
 MAX_PATHS, MAX_PATH_PILOTS = 12, 192

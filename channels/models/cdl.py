@@ -12,7 +12,7 @@ from pydantic import Field
 from chanest import backend
 from chanest.arrays import abs2
 from chanest.channels.angular import SECTOR_AZIMUTH
-from chanest.channels.antennas import panel, random_directions
+from chanest.channels.antennas import panel, random_directions, user_panel
 from chanest.channels.models.common import (
     DelayLine,
     FddMoving,
@@ -27,15 +27,31 @@ from chanest.doppler.spectrum import Spectrum
 
 
 class _Cdl(DelayLine):
-    def _rays(self, array: tuple[int, int], pattern: str, direction: str) -> CdlRays:
-        """Between one omnidirectional element and an array."""
+    def _rays(
+        self,
+        array: tuple[int, int],
+        pattern: str,
+        direction: str,
+        polarisations: int = 1,
+        user_antennas: int = 1,
+    ) -> CdlRays:
+        """Between a user's omnidirectional antennas and an array."""
         carrier = self.carrier_frequency
-        element, station = panel(1, 1, carrier, "omni"), panel(*array, carrier, pattern)
+        user, station = (
+            user_panel(user_antennas, carrier, polarisations),
+            panel(*array, carrier, pattern, polarisations),
+        )
         model = backend.phy().channel.tr38901.CDL(
-            **self.sionna_arguments(), ut_array=element, bs_array=station, direction=direction
+            **self.sionna_arguments(), ut_array=user, bs_array=station, direction=direction
         )
         return CdlRays(
-            model, station, carrier, self.speed, uplink=direction == "uplink", sectored=pattern != "omni"
+            model,
+            station,
+            user,
+            carrier,
+            self.speed,
+            uplink=direction == "uplink",
+            sectored=pattern != "omni",
         )
 
 
@@ -46,9 +62,10 @@ class CdlChannel(Normalised, _Cdl):
     """Omnidirectional elements. Each user lies in a random direction, and moves in another."""
 
     def source(self, link: Geometry) -> Source:
-        check_cdl_size(link.antennas * link.users, link.steps)
+        check_cdl_size(link.antennas * link.senders, link.steps)
         spectrum = Spectrum.of(spread=self.doppler(link.symbol_duration))
-        draw = partial(self._draw, self._rays(link.array, "omni", "uplink"), link)
+        rays = self._rays(link.array, "omni", "uplink", link.polarisations, link.user_antennas)
+        draw = partial(self._draw, rays, link)
         return Source(draw, spectrum, unit_power=self.unit_power, has_angles=True)
 
     def _draw(self, rays: CdlRays, link: Geometry, rng: np.random.Generator) -> Multipath:
@@ -58,7 +75,7 @@ class CdlChannel(Normalised, _Cdl):
         else:
             turns = zip(*random_directions(rng, link.users, link.rows), strict=True)
             gains = np.concatenate([rays.draw(1, link.steps, link.rate, *turn) for turn in turns])
-        return Multipath.measured(gains.swapaxes(0, 1), np.tile(rays.delays, (link.users, 1)))
+        return Multipath.measured(gains.swapaxes(0, 1), np.tile(rays.delays, (link.senders, 1)))
 
 
 class FddCdlChannel(Subbands, FddMoving, _Cdl):

@@ -133,7 +133,7 @@ class SionnaChannel(_SionnaModel):
 
     def _draw(self, link: Geometry, rng: np.random.Generator) -> Multipath:
         parts = [self._users(link, rng)]
-        while sum(len(delays) for _, delays in parts) < link.users:
+        while sum(len(delays) for _, delays in parts) < link.senders:
             parts.append(self._users(link, rng))
         # Separate draws may differ in their number of paths.
         paths = max(delays.shape[1] for _, delays in parts)
@@ -145,10 +145,15 @@ class SionnaChannel(_SionnaModel):
         gains, delays = self._sample(rng, link.steps, link.rate)
         receivers, antennas, users, user_antennas = gains.shape[:4]
         self._require(receivers, "receivers", {1}, "the link has one base station")
-        self._require(user_antennas, "transmit antennas", {1}, "each user of this uplink has one")
+        self._require(
+            user_antennas,
+            "transmit antennas",
+            {link.user_antennas},
+            f"each user of this uplink has {link.user_antennas}",
+        )
         self._require(antennas, "receive antennas", {link.antennas}, f"link.antennas is {link.antennas}")
         self._require(users, "transmitters", {1, link.users}, f"link.users is {link.users}")
-        return gains[0, :, :, 0], delays[0]
+        return gains[0].reshape(antennas, -1, *gains.shape[4:]), delays[0].repeat(user_antennas, axis=0)
 
 
 class FddSionnaChannel(Subbands, _SionnaModel):

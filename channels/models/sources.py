@@ -16,7 +16,10 @@ UnitPower = Literal["on average", "in each trial", "never"]
 
 
 class Geometry(NamedTuple):
-    """What a channel needs to know of an uplink. It is sampled `substeps` times in each OFDM symbol."""
+    """What a channel needs to know of an uplink. It is sampled `substeps` times in each OFDM symbol.
+
+    The receiver has `polarisations` antennas at each of its rows and columns.
+    """
 
     users: int
     rows: int
@@ -25,6 +28,8 @@ class Geometry(NamedTuple):
     symbol_duration: float
     symbols: int
     substeps: int
+    polarisations: int = 1
+    user_antennas: int = 1
 
     @property
     def array(self) -> tuple[int, int]:
@@ -32,7 +37,12 @@ class Geometry(NamedTuple):
 
     @property
     def antennas(self) -> int:
-        return self.rows * self.columns
+        return self.polarisations * self.rows * self.columns
+
+    @property
+    def senders(self) -> int:
+        """The antennas of all users, which are counted user by user."""
+        return self.users * self.user_antennas
 
     @property
     def steps(self) -> int:
@@ -49,7 +59,7 @@ class Geometry(NamedTuple):
 
 
 class Multipath(NamedTuple):
-    """One draw of a channel.
+    """One draw of a channel. Where users have several antennas, each of those stands on the users' axis.
 
     Attributes:
         gains: [antennas, users, paths, steps].
@@ -57,18 +67,38 @@ class Multipath(NamedTuple):
         powers: The mean of |gains|^2 that a genie is told, [users, paths].
         spatial: The antennas' covariance is S S^H for this S, [users, antennas, any], up to a
             factor. Without it, they are independent.
+        is_measured: Whether those two are the draw's own.
     """
 
     gains: Array
     delays: Matrix
     powers: Matrix
     spatial: Array | None = None
+    is_measured: bool = False
 
     @classmethod
     def measured(cls, gains: Array, delays: Matrix) -> "Multipath":
         """With the draw's own statistics, for a model that states none."""
         by_user = gains.swapaxes(0, 1).reshape(len(delays), len(gains), -1)
-        return cls(gains, delays.astype(float), abs2(gains).mean(axis=(0, 3)), by_user)
+        return cls(gains, delays.astype(float), abs2(gains).mean(axis=(0, 3)), by_user, is_measured=True)
+
+    def precoded(self, precoder: Matrix) -> "Multipath":
+        """With each user's layers in place of its antennas, which share their delays and statistics."""
+        antennas, layers = precoder.shape
+        own = np.arange(0, len(self.delays), antennas).repeat(layers)
+        gains = precode(self.gains, precoder)
+        if self.is_measured:
+            return self.measured(gains, self.delays[own])
+        powers = self.powers[own] * np.resize(abs2(precoder).sum(axis=0), len(own))[:, None]
+        return Multipath(gains, self.delays[own], powers, None if self.spatial is None else self.spatial[own])
+
+
+def precode(values: Array, precoder: Matrix | None) -> Array:
+    """From [antennas, the users' antennas, ...] to [antennas, the users' layers, ...]."""
+    if precoder is None:
+        return values
+    by_user = values.reshape(len(values), -1, len(precoder), values[0, 0].size)
+    return (precoder.T @ by_user).reshape(len(values), -1, *values.shape[2:])
 
 
 class Source(NamedTuple):

@@ -25,8 +25,8 @@ class AwgnChannel(Table):
     """Noise alone."""
 
     def source(self, link: Geometry) -> Source:
-        gains = np.ones((link.antennas, link.users, 1, link.steps), complex)
-        paths = Multipath(gains, np.zeros((link.users, 1)), np.ones((link.users, 1)))
+        gains = np.ones((link.antennas, link.senders, 1, link.steps), complex)
+        paths = Multipath(gains, np.zeros((link.senders, 1)), np.ones((link.senders, 1)))
         return Source(lambda _: paths, Spectrum.of())
 
 
@@ -94,7 +94,8 @@ class SparseChannel(Table):
         def draw(rng: np.random.Generator) -> Multipath:
             new = partial(DelayProfile.random, rng, self.num_paths, self.num_taps, 1 / link.sample_rate)
             profiles = [fixed or new() for _ in range(link.users)]
-            delays, powers = np.array([(one.delays, one.powers) for one in profiles]).swapaxes(0, 1)
+            by_user = np.array([(one.delays, one.powers) for one in profiles])
+            delays, powers = by_user.repeat(link.user_antennas, axis=0).swapaxes(0, 1)
             shape = (link.antennas, *delays.shape)
             fading = (
                 JakesFading(self.doppler / link.substeps, shape, rng)

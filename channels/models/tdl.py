@@ -22,21 +22,21 @@ class TdlChannel(DelayLine):
 
     def source(self, link: Geometry) -> Source:
         antennas, doppler, angle = link.antennas, self.doppler(link.symbol_duration), np.arccos(0.7)
-        check_cdl_size(antennas * link.users, link.steps)
+        check_cdl_size(antennas * link.senders, link.steps)
         tdl = backend.phy().channel.tr38901.TDL
         model = tdl(**self.sionna_arguments(), num_rx_ant=antennas, los_angle_of_arrival=angle)
         direct = _line_of_sight_share(model)
         spectrum = Spectrum.of(
             [1 - direct, direct], [0.0, doppler * np.cos(angle) * model.los], [doppler, 0.0]
         )
-        sample = backend.compiled(lambda: model(link.users, link.steps, link.rate), xla=False, loops=False)
-        return Source(partial(_draw, model, sample, link.array), spectrum)
+        sample = backend.compiled(lambda: model(link.senders, link.steps, link.rate), xla=False, loops=False)
+        return Source(partial(_draw, model, sample, link), spectrum)
 
 
 def _draw(
-    model: Any, sample: Callable[[], tuple[Array, Array]], array: tuple[int, int], rng: np.random.Generator
+    model: Any, sample: Callable[[], tuple[Array, Array]], link: Geometry, rng: np.random.Generator
 ) -> Multipath:
-    """From a TDL model, at an array of (rows, columns). `sample` calls it with the users as its batch."""
+    """From a TDL model. `sample` calls it with the users' antennas as its batch."""
     backend.seed_sionna(rng)
     gains, delays = sample()
     gains, delays, users = gains[:, 0, :, 0, 0].swapaxes(0, 1), delays[:, 0, 0].astype(float), len(gains)
@@ -44,7 +44,8 @@ def _draw(
     if not model.los:
         return Multipath(gains, delays, powers)
     # Sionna gives the line of sight one phase on all antennas. Steering it leaves the scatter independent.
-    phases = steering(array, *random_directions(rng, users, array[0]))
+    phases = steering(link.array, *random_directions(rng, link.users, link.rows))
+    phases = np.tile(phases, (link.polarisations, 1)).repeat(link.user_antennas, axis=1)
     direct, antennas = _line_of_sight_share(model), len(gains)
     scatter = np.broadcast_to(np.sqrt(1 - direct) * np.eye(antennas), (users, antennas, antennas))
     spatial = np.concatenate([np.sqrt(direct) * phases.T[..., None], scatter], axis=-1)

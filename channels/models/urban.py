@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import field_validator
 
 from chanest import backend
-from chanest.channels.antennas import panel
+from chanest.channels.antennas import panel, user_panel
 from chanest.channels.models.common import (
     Moving,
     Normalised,
@@ -42,9 +42,10 @@ class UrbanChannel(Normalised, Moving):
         return str(version).lower().removeprefix("v").removesuffix(".0")
 
     def source(self, link: Geometry) -> Source:
-        check_cdl_size(link.antennas * link.users, link.steps)
+        check_cdl_size(link.antennas * link.senders, link.steps)
         models, carrier, version = backend.phy().channel.tr38901, self.carrier_frequency, self._version()
-        arrays = panel(1, 1, carrier, "omni"), panel(link.rows, link.columns, carrier, "38.901")
+        station = panel(link.rows, link.columns, carrier, "38.901", link.polarisations)
+        arrays = user_panel(link.user_antennas, carrier, link.polarisations), station
         urban = partial(models.UMi if self.cell == "umi" else models.UMa, **backend.urban_versions()[version])
         model = urban(carrier, "low", *arrays, "uplink", enable_pathloss=False, enable_shadow_fading=False)
         return Source(
@@ -76,4 +77,5 @@ def _draw(
     drop = backend.phy().channel.gen_single_sector_topology
     model.set_topology(*drop(1, users, scenario, min_ut_velocity=speed, max_ut_velocity=speed))
     gains, delays = map(backend.to_numpy, model(steps, rate))
-    return Multipath.measured(gains[0, 0, :, :, 0], np.where(delays[0, 0] < LATEST_PATH, delays[0, 0], 0.0))
+    delays = np.where(delays[0, 0] < LATEST_PATH, delays[0, 0], 0.0).repeat(gains.shape[4], axis=0)
+    return Multipath.measured(gains[0, 0].reshape(-1, *delays.shape, steps), delays)

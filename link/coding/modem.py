@@ -60,10 +60,12 @@ class Modem:
         """The same for estimates [frames, streams, S]."""
         llr = self.qam.demap(x_hat, no_eff)
         decoded = self.code.decode(llr.take(self.positions, axis=-1)).bits
-        return [
-            {"ber_uncoded": error_rate(coded != frame.coded), **block_errors(bits, frame.bits)}
-            for frame, coded, bits in zip(frames, llr > 0, decoded, strict=True)
-        ]
+        return list(map(frame_errors, frames, llr > 0, decoded))
+
+
+def frame_errors(frame: Frame, coded: Array, bits: Array) -> dict[str, Ratio]:
+    """The error rates of the demapper's decisions and of the decoded bits."""
+    return {"ber_uncoded": error_rate(coded != frame.coded), **block_errors(bits, frame.bits)}
 
 
 def error_rate(wrong: Array) -> Ratio:

@@ -11,6 +11,8 @@ from chanest.arrays import Array, Matrix, Vector
 MIN_NOISE, MAX_NOISE = 1e-9, 1e9
 # Single precision holds likelihoods down to about exp(-87), so exact LLRs saturate near this.
 LEAST_LOG_LIKELIHOOD = -80.0
+# An LLR that stands for infinity.
+CERTAIN = 1e30
 # The distances that are held at once, which stay in the processor's cache.
 CHUNK = 2**16
 
@@ -47,6 +49,26 @@ class Qam:
             for bit, values in enumerate(self._pam_llr(axes[:, part], precisions[part], max_log)):
                 llr[part, 2 * bit], llr[part, 2 * bit + 1] = values
         return llr.reshape(*x_hat.shape[:-1], -1)
+
+    def moments(self, prior: Array, x_hat: Array, no_eff: Array) -> tuple[Array, Array]:
+        """The posterior mean and variance of the symbols [..., S], from their estimates and their bits' LLRs.
+
+        Args:
+            prior: LLRs [..., S * bits_per_symbol] that do not rest on `x_hat`. They may be infinite.
+        """
+        usable = np.isfinite(x_hat) & (no_eff < MAX_NOISE)
+        x_hat, precision = np.where(usable, x_hat, 0), usable / np.clip(no_eff, MIN_NOISE, MAX_NOISE)
+        axes = np.stack([x_hat.real, x_hat.imag], axis=-1)
+        logits = np.square(axes[..., None] - self._levels) * -precision[..., None, None]
+        # A known bit must outweigh any likelihood.
+        by_axis = np.clip(prior, -CERTAIN, CERTAIN).reshape(*x_hat.shape, -1, 2).swapaxes(-1, -2)
+        labels = (np.arange(len(self._levels)) >> np.arange(by_axis.shape[-1])[::-1, None]) & 1
+        logits += np.minimum(by_axis, 0) @ labels + np.minimum(-by_axis, 0) @ (1 - labels)
+        chances = np.exp(logits - logits.max(axis=-1, keepdims=True))
+        chances /= chances.sum(axis=-1, keepdims=True)
+        mean = chances @ self._levels
+        variance = (chances * np.square(self._levels - mean[..., None])).sum(axis=(-2, -1))
+        return mean[..., 0] + 1j * mean[..., 1], variance
 
     def _pam_llr(self, axes: Matrix, precisions: Vector, max_log: bool) -> list[Matrix]:
         """For each bit of a level's label, the LLRs [2, S] of the real and imaginary parts [2, S]."""

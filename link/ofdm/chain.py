@@ -7,8 +7,9 @@ import numpy as np
 from chanest import backend
 from chanest.arrays import Array
 from chanest.link.base import Ratio
-from chanest.link.coding.modem import Frame, Modem
+from chanest.link.coding.modem import Frame, Modem, frame_errors
 from chanest.link.ofdm.grid_link import GridLink
+from chanest.link.ofdm.iterative import Detected, Framing
 from chanest.link.ofdm.pilots import PilotSettings
 from chanest.link.ofdm.tables import Channel, OfdmSettings
 
@@ -59,3 +60,14 @@ class OfdmLink(GridLink):
     def detect(self, sent: Sequence[Frame], x_hat: Array, no_eff: Array) -> list[dict[str, Ratio]]:
         streams = (*x_hat.shape[:2], -1)
         return self._modem.score_many(sent, x_hat.reshape(streams), no_eff.reshape(streams))
+
+    def framing(self) -> Framing:
+        modem, link = self._modem, self.settings
+        per_slot = len(self.data_elements) * modem.qam.bits_per_symbol
+        slot, bit = np.divmod(modem.positions[:, None], per_slot)
+        stream = (link.warmup + slot) * link.users + np.arange(link.users)[:, None]
+        return Framing(modem.code, modem.qam, False, stream * per_slot + bit)
+
+    def count(self, sent: Frame, detected: Detected) -> dict[str, Ratio]:
+        coded = detected.llr[self.settings.warmup :].swapaxes(0, 1).reshape(sent.coded.shape) > 0
+        return frame_errors(sent, coded, detected.bits.swapaxes(0, 1))

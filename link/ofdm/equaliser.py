@@ -1,4 +1,4 @@
-"""The LMMSE equaliser of Sionna's `LMMSEEqualizer`, for single-antenna users, in double precision."""
+"""The LMMSE equaliser of Sionna's `LMMSEEqualizer`, in double precision. Each layer is a user here."""
 
 import numpy as np
 

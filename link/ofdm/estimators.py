@@ -19,11 +19,11 @@ from chanest.receivers.ofdm.grid_estimator import GridEstimator
 from chanest.receivers.ofdm.layout import GridLayout, Paths
 from chanest.receivers.ofdm.registry import REFERENCES, registered_estimators
 from chanest.trackers.base import Tracker
-from chanest.trackers.registry import tracker_names
+from chanest.trackers.registry import DEFAULT_TRACKER, tracker_names
 
 
 class ChannelEstimate(NamedTuple):
-    """`h_hat` and `err_var` of the scored slots, [slots, antennas, users, symbols, K]."""
+    """`h_hat` and `err_var` of the scored slots, [slots, antennas, streams, symbols, K]."""
 
     h_hat: Array
     err_var: Array
@@ -54,7 +54,16 @@ class Lineup(NamedTuple):
     offered: list[str]
     cover: tuple[int, int]
     defaults: dict[str, Any]
-    array_shape: tuple[int, int] | None
+    array_shape: tuple[int, ...] | None
+
+    def data_aided(self, spec: ReceiverSpec) -> tuple[GridEstimator, bool]:
+        """The estimator of a data-aided receiver, and whether it is stateful."""
+        if spec.name != DEFAULT_TRACKER:
+            raise InputError(f"Only {DEFAULT_TRACKER} has the option data_aided, and {spec.name} has not.")
+        options = {**self.defaults, "array_shape": self.array_shape, **spec.options}
+        # It makes no tensors, so these two change nothing.
+        options = {name: value for name, value in options.items() if name not in ("precision", "device")}
+        return GridEstimator(self.layout, **options), options["stateful"]
 
     def build(self, spec: ReceiverSpec) -> Receiver:
         if spec.name in REFERENCES:
@@ -130,7 +139,8 @@ class Lineup(NamedTuple):
             if not (np.isfinite(h_hat).all() and np.isfinite(err_var).all()):
                 raise InputError(f"{type(block).__name__} returned NaN or infinity.")
             if slot >= self.warmup:
-                slots.append((h_hat[0, 0, :, :, 0], np.broadcast_to(err_var, shape)[0, 0, :, :, 0]))
+                by_stream = (y.shape[1], *self.layout.stream_pilots.shape)
+                slots.append([np.broadcast_to(part, shape).reshape(by_stream) for part in (h_hat, err_var)])
         seconds, paths = time.perf_counter() - start, getattr(block, "paths", None)
         h_hat, err_var = map(np.array, zip(*slots, strict=True))
         return ChannelEstimate(h_hat, err_var, seconds, paths if isinstance(paths, Paths) else None)

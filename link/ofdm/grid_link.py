@@ -3,19 +3,23 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from chanest import backend, metrics
+from chanest import backend, checks, metrics
 from chanest.arrays import Array, Matrix, abs2, gaussian
 from chanest.channels.antennas import dictionary_shape
 from chanest.channels.replay import Replay
 from chanest.dictionaries import raised_cosine
+from chanest.errors import InputError
 from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec, collected_warnings
 from chanest.link.ofdm.equaliser import equalise
 from chanest.link.ofdm.estimators import ChannelEstimate, Lineup, Receiver
+from chanest.link.ofdm.iterative import MAX_PASSES, DataAided, Detected, Framing
+from chanest.link.ofdm.offsets import Offsets
 from chanest.link.ofdm.propagation import Propagation, Reception, with_guards
 from chanest.link.ofdm.tables import Channel, Uplink
 from chanest.receivers.ofdm.layout import GridLayout, Paths
@@ -36,7 +40,7 @@ class Trial(NamedTuple):
 
 
 class Equalised(NamedTuple):
-    """A case before decoding: its scores so far, and its symbol estimates [users, slots, data elements]."""
+    """A case before decoding: its scores so far, and its symbol estimates [streams, slots, data elements]."""
 
     sent: Any
     outcome: Outcome
@@ -47,7 +51,12 @@ class Equalised(NamedTuple):
 class GridLink(Link[Trial]):
     """A subclass supplies the steps from bits to data symbols, and back.
 
-    `cover` is the pilot symbols and the pilots in a symbol that the pilots' orthogonal cover code spans.
+    Args:
+        cover: The pilot symbols and the pilots in a symbol that the pilots' orthogonal cover code spans.
+        precoder: From each user's layers to its antennas, [antennas, layers].
+
+    Attributes:
+        slot_pilots: Those of successive slots, [any, streams, symbols, K], after which they repeat.
     """
 
     def __init__(
@@ -58,53 +67,88 @@ class GridLink(Link[Trial]):
         *,
         in_time: bool = False,
         cover: tuple[int, int] = (1, 1),
+        precoder: Matrix | None = None,
     ) -> None:
         self.settings, self.grid, self.layout = link, grid, GridLayout.of(grid)
         # Among a slot's symbols times used subcarriers. All users leave the same elements to the pilots.
         self.data_elements = np.flatnonzero(backend.to_numpy(grid.pilot_pattern.mask)[0, 0] == 0)
-        self._energy = float(abs2(self.layout.pilots).sum()) + link.users * len(self.data_elements)
-        self._propagation = Propagation(channel, link, self.layout, in_time=in_time)
+        self.slot_pilots = self.layout.stream_pilots[None]
+        energy = abs2(self.layout.pilots).sum() + len(self.layout.stream_pilots) * len(self.data_elements)
+        self._energy = float(energy) * (1.0 if precoder is None else abs2(precoder).sum(axis=0).mean())
+        self._propagation = Propagation(channel, link, self.layout, in_time=in_time, precoder=precoder)
         source = self._propagation.source
         has_statistics = not isinstance(source, Replay) and source.spectrum is not None
         offered = [name for name in REFERENCES if has_statistics or name not in ("genie", "lmmse")]
         has_angles = not isinstance(source, Replay) and source.has_angles and link.antennas > 1
-        array_shape = dictionary_shape(link.array) if has_angles else None
+        array_shape = dictionary_shape(link.array, link.polarisations) if has_angles else None
         defaults = {"stateful": link.slots > 1}
         self._lineup = Lineup(grid, self.layout, link.warmup, offered, cover, defaults, array_shape)
 
     @abstractmethod
     def modulate(self, rng: np.random.Generator) -> tuple[Any, Array]:
-        """What `detect` needs to count errors, and the data symbols [slots, users, data elements]."""
+        """What `detect` needs to count errors, and the data symbols [slots, streams, data elements]."""
 
     @abstractmethod
     def detect(self, sent: Sequence[Any], x_hat: Array, no_eff: Array) -> list[dict[str, Ratio]]:
-        """Each case's metrics, with `ber` and `bler`, from [cases, users, scored slots, data elements]."""
+        """Each case's metrics, with `ber` and `bler`, from [cases, streams, scored slots, data elements]."""
 
     @property
     @abstractmethod
     def bits_per_slot(self) -> float:
         """Information bits of one user."""
 
-    def receiver(self, spec: ReceiverSpec) -> Receiver:
-        return self._lineup.build(spec)
+    @abstractmethod
+    def framing(self) -> Framing:
+        """How the code blocks lie on the data symbols of all slots."""
+
+    @abstractmethod
+    def count(self, sent: Any, detected: Detected) -> dict[str, Ratio]:
+        """The metrics of `detect`, for a data-aided receiver's result."""
+
+    def receiver(self, spec: ReceiverSpec) -> Receiver | DataAided:
+        options = dict(spec.options)
+        passes = checks.integer("data_aided", options.pop("data_aided", 0), 0, MAX_PASSES)
+        spec = replace(spec, options=options)
+        if not passes:
+            return self._lineup.build(spec)
+        if not self.is_coded or self.settings.decoder == "sionna":
+            raise InputError(
+                'data_aided needs soft symbols from a decoder, which link.code = "none" and '
+                'link.decoder = "sionna" do not give.'
+            )
+        estimator, stateful = self._lineup.data_aided(spec)
+        return DataAided(
+            estimator, estimator.refiner, passes, self.layout, self.data_elements, self.framing(), stateful
+        )
 
     def notes(self) -> list[str]:
         source = self._propagation.source
         return [source.note] if isinstance(source, Replay) else list(source.notes)
 
     def transmit(self, rng: np.random.Generator) -> tuple[Any, Array]:
-        """What `detect` needs to count errors, and the grids [slots, users, symbols, fft_size]."""
+        """What `detect` needs to count errors, and the grids [slots, streams, symbols, fft_size]."""
         sent, symbols = self.modulate(rng)
-        x = np.tile(self.layout.stream_pilots.astype(np.complex64), (len(symbols), 1, 1, 1))
+        x = self.slot_pilots.astype(np.complex64).take(range(len(symbols)), axis=0, mode="wrap")
         x.reshape(*symbols.shape[:2], -1)[..., self.data_elements] = symbols
         return sent, with_guards(self.layout, x)
 
     def draw(self, rng: np.random.Generator) -> Trial:
         # Separate streams, so that a sweep over pilots or coding meets the same channels.
-        for_bits, for_channel, for_noise = rng.spawn(3)
+        for_bits, for_channel, for_noise, for_offsets = rng.spawn(4)
         sent, x = self.transmit(for_bits)
-        reception = self._propagation(for_channel, x)
+        reception = self._propagation(for_channel, x, Offsets.draw(self.settings, for_offsets))
+        if len(self.slot_pilots) > 1:
+            reception = reception._replace(y=reception.y * self._descrambling())
         return Trial(sent, reception, gaussian(for_noise, reception.y.shape).astype(np.complex64))
+
+    def _descrambling(self) -> Array:
+        """Turns each slot's pilots into the first slot's, for which the estimators are built.
+
+        The streams on an element share one sequence, so that is a phase for each element, and loses nothing.
+        """
+        phases = np.angle((self.slot_pilots[0] * self.slot_pilots.conj()).sum(axis=1, keepdims=True))
+        turns = np.exp(1j * with_guards(self.layout, phases)).astype(np.complex64)
+        return turns.take(range(self.settings.slots), axis=0, mode="wrap")
 
     def noise_variance(self, snr_db: float) -> float:
         """For channels of unit power, where the received power is what all users send."""
@@ -115,13 +159,19 @@ class GridLink(Link[Trial]):
         with_prefix = energy * (1 + layout.cyclic_prefix / layout.fft_size)
         return float(with_prefix / (users * self.bits_per_slot) / 10 ** (snr_db / 10))
 
-    def evaluate(self, trial: Trial, snr_db: float, receiver: Receiver) -> Outcome:
+    def evaluate(self, trial: Trial, snr_db: float, receiver: Receiver | DataAided) -> Outcome:
+        if isinstance(receiver, DataAided):
+            return self._iterate(trial, snr_db, receiver)
         return self._decode([self._equalise(trial, snr_db, receiver)])[0]
 
-    def evaluate_many(self, cases: Sequence[tuple[Trial, float]], receiver: Receiver) -> list[Outcome]:
+    def evaluate_many(
+        self, cases: Sequence[tuple[Trial, float]], receiver: Receiver | DataAided
+    ) -> list[Outcome]:
         """An estimator sees one case at a time, so that its rounding cannot depend on the batch."""
+        if isinstance(receiver, DataAided):
+            return super().evaluate_many(cases, receiver)
         link, outcomes = self.settings, []
-        symbols = link.users * (link.slots - link.warmup) * len(self.data_elements)
+        symbols = len(self.layout.stream_pilots) * (link.slots - link.warmup) * len(self.data_elements)
         # Sionna's decoders are compiled anew for each size of batch.
         together = 1 if link.decoder == "sionna" else max(BATCH_SYMBOLS // symbols, 1)
         for start in range(0, len(cases), together):
@@ -137,9 +187,22 @@ class GridLink(Link[Trial]):
     def is_coded(self) -> bool:
         return True
 
-    def _equalise(self, trial: Trial, snr_db: float, receiver: Receiver) -> Equalised:
+    def _received(self, trial: Trial, snr_db: float) -> tuple[Array, float]:
+        """y with its noise, and the noise variance."""
         no = self.noise_variance(snr_db)
-        y = trial.reception.y + np.float32(np.sqrt(no)) * trial.noise
+        return trial.reception.y + np.float32(np.sqrt(no)) * trial.noise, no
+
+    def _iterate(self, trial: Trial, snr_db: float, receiver: DataAided) -> Outcome:
+        detected, scored = receiver(*self._received(trial, snr_db)), slice(self.settings.warmup, None)
+        estimate = ChannelEstimate(
+            detected.h_hat[scored], detected.err_var[scored], detected.seconds, detected.paths
+        )
+        return self._with_counts(
+            self._score_estimate(estimate, trial.reception), self.count(trial.sent, detected)
+        )
+
+    def _equalise(self, trial: Trial, snr_db: float, receiver: Receiver) -> Equalised:
+        y, no = self._received(trial, snr_db)
         estimate = receiver(trial.reception, y, no)
         scored = y[self.settings.warmup :].take(self.layout.used, axis=-1)
         x_hat, no_eff = equalise(scored, estimate.h_hat, estimate.err_var, no, self.data_elements)
@@ -147,15 +210,15 @@ class GridLink(Link[Trial]):
 
     def _decode(self, batch: list[Equalised]) -> list[Outcome]:
         sent, outcomes, x_hat, no_eff = zip(*batch, strict=True)
-        for outcome, counts in zip(
-            outcomes, self.detect(sent, np.array(x_hat), np.array(no_eff)), strict=True
-        ):
-            if self.is_coded:
-                failed, blocks = counts["bler"]
-                delivered = self.settings.users * self.bits_per_slot * (1 - failed / blocks)
-                counts["goodput"] = Ratio(delivered, self.layout.pilots[0, 0].size)
-            outcome.metrics = counts | outcome.metrics
-        return list(outcomes)
+        return list(map(self._with_counts, outcomes, self.detect(sent, np.array(x_hat), np.array(no_eff))))
+
+    def _with_counts(self, outcome: Outcome, counts: dict[str, Ratio]) -> Outcome:
+        if self.is_coded:
+            failed, blocks = counts["bler"]
+            delivered = self.settings.users * self.bits_per_slot * (1 - failed / blocks)
+            counts["goodput"] = Ratio(delivered, self.layout.pilots[0, 0].size)
+        outcome.metrics = counts | outcome.metrics
+        return outcome
 
     def _score_estimate(self, estimate: ChannelEstimate, reception: Reception) -> Outcome:
         outcome = Outcome({})
@@ -179,7 +242,8 @@ class GridLink(Link[Trial]):
                 outcome.example[f"{prefix}delay_power"] = abs2(paths.gains).mean(axis=0)
         if true is None or isinstance(source, Replay) or not source.has_support:
             return
-        taps = range(-2, max(self.layout.cyclic_prefix, math.ceil(true.delays.max()) + 3))
+        first = min(math.floor(true.delays.min()), 0) - 2
+        taps = range(first, max(self.layout.cyclic_prefix, math.ceil(true.delays.max()) + 3))
         guess, actual = (_support(paths, taps, source.pulse.rolloff or 1.0) for paths in (estimated, true))
         outcome.metrics["srr"] = Ratio(metrics.srr(guess, actual))
         outcome.metrics["support_f1"] = Ratio(metrics.support_f1(guess, actual))

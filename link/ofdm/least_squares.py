@@ -27,7 +27,7 @@ class LeastSquares:
     """Divides by the pilots, averages over a cover code, and interpolates.
 
     Args:
-        layout: The grid, with one stream for each user.
+        layout: The grid. Each of its streams is a user here.
         linear: Interpolate across frequency and then time, and extrapolate. Otherwise take the nearest pilot.
         cover: The pilot symbols and the pilots in a symbol that an orthogonal cover code spans, 1 or 2 each.
     """

@@ -1,23 +1,21 @@
 """Send resource grids through a channel, in the frequency or in the time domain."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from chanest import backend, checks
-from chanest.arrays import Array, abs2
+from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.channels.models.recorded import RecordedChannel
-from chanest.channels.models.sources import Geometry, Multipath, Source
+from chanest.channels.models.sources import Geometry, Multipath, Source, precode
 from chanest.channels.pulses import Pulse
 from chanest.channels.replay import Replay
 from chanest.dictionaries import delay_dictionary
 from chanest.errors import InputError
+from chanest.link.ofdm.offsets import Offsets, carrier_phases, check_offsets, off_carrier
 from chanest.link.ofdm.tables import Channel, Uplink
+from chanest.link.ofdm.waveform import SUBSTEPS, Waveform, filter_taps
 from chanest.receivers.ofdm.genie import TrueStatistics
 from chanest.receivers.ofdm.layout import GridLayout, Paths
-
-# In the time domain the paths are drawn this often in a symbol, and joined by straight lines.
-SUBSTEPS = 16
 
 
 class Reception(NamedTuple):
@@ -25,7 +23,7 @@ class Reception(NamedTuple):
 
     Attributes:
         y: [slots, antennas, symbols, fft_size].
-        response: The true channel, [slots, antennas, users, symbols, used subcarriers].
+        response: The true channel with the precoder and the offsets, [slots, antennas, streams, symbols, K].
         statistics: What a genie is told. A recording and a user's own model have none.
         paths: At the first antenna from the first user, in the last slot. A recording has none.
         interference: The power per resource element that `response` does not explain.
@@ -38,11 +36,28 @@ class Reception(NamedTuple):
     interference: float = 0.0
 
 
-class Propagation:
-    """The channel of a study on its grid."""
+class _Channel(NamedTuple):
+    """The fields of a `Reception` that do not depend on what was sent."""
 
-    def __init__(self, channel: Channel, link: Uplink, layout: GridLayout, *, in_time: bool = False) -> None:
-        self._link, self._layout, self._in_time = link, layout, in_time
+    response: Array
+    statistics: TrueStatistics | None
+    paths: Paths
+
+
+class Propagation:
+    """The channel of a study on its grid. `precoder` is each user's, [its antennas, its layers]."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        link: Uplink,
+        layout: GridLayout,
+        *,
+        in_time: bool = False,
+        precoder: Matrix | None = None,
+    ) -> None:
+        check_offsets(link, layout, in_time=in_time)
+        self._link, self._layout, self._in_time, self._precoder = link, layout, in_time, precoder
         self._symbols = link.slots * layout.num_symbols
         self.source: Source | Replay
         if isinstance(channel, RecordedChannel):
@@ -50,59 +65,102 @@ class Propagation:
                 raise InputError(
                     'A recorded channel has one response a symbol, so it needs link.domain = "frequency".'
                 )
-            self.source = channel.open("frequency")
+            self.source = channel.open("frequency", link.antennas)
             # A recording that does not fit is refused now, and not in the first trial.
             self._replay(self.source, np.random.default_rng(0))
             return
-        duration = (layout.fft_size + layout.cyclic_prefix) / layout.sample_rate
         # One symbol more, so that the lines reach past the last sample.
-        timing = (self._symbols + 1, SUBSTEPS) if in_time else (self._symbols, 1)
-        self.source = channel.source(Geometry(link.users, *link.array, layout.sample_rate, duration, *timing))
-
-    def __call__(self, rng: np.random.Generator, x: Array) -> Reception:
-        """Draw a channel and send x [slots, users, symbols, fft_size] through it."""
-        if isinstance(self.source, Replay):
-            response = self._in_slots(self._replay(self.source, rng))
-            return Reception(self._multiply(response, x), response)
-        paths, layout = self.source.draw(rng), self._layout
-        delays = paths.delays * layout.sample_rate
-        if self._in_time:
-            taps, pulses = _filter(self.source.pulse, delays.ravel())
-            pulses = pulses.reshape(len(taps), *delays.shape).swapaxes(0, 1)
-            atoms = delay_dictionary(layout.frequencies, taps) * self._inside_window(taps) @ pulses
-            gains = self._mean_over_windows(paths.gains)
-        else:
-            atoms = np.array([self.source.pulse.responses(layout.frequencies, one) for one in delays])
-            gains = paths.gains
-        response = (atoms @ gains).swapaxes(-1, -2)
-        expected = (abs2(atoms).mean(axis=1) * paths.powers).sum(axis=1)
-        mode = self.source.unit_power
-        divisor = np.ones(len(expected)) if mode == "never" else expected
-        power = abs2(response).mean(axis=(0, 2, 3)) if mode == "in each trial" else divisor
-        scale = 1 / np.sqrt(power)[:, None, None]
-        response = self._in_slots(response * scale)
-        statistics = None
-        if self.source.spectrum is not None:
-            rms_responses = atoms * np.sqrt(paths.powers / divisor[:, None])[:, None]
-            statistics = TrueStatistics(rms_responses, self.source.spectrum, paths.spatial)
-        first = Paths(delays[0], gains[0, 0, :, -layout.num_symbols :].T * scale[0])
-        y = self._multiply(response, x)
-        if not self._in_time:
-            return Reception(y, response, statistics, first)
-        waveform = self._convolve(paths._replace(gains=paths.gains * scale), taps, pulses, x)
-        return Reception(
-            waveform, response, statistics, first, float(abs2(waveform - y)[..., layout.used].mean())
+        symbols, substeps = (self._symbols + 1, SUBSTEPS) if in_time else (self._symbols, 1)
+        duration = (layout.fft_size + layout.cyclic_prefix) / layout.sample_rate
+        sampling = (layout.sample_rate, duration, symbols, substeps)
+        self.source = channel.source(
+            Geometry(
+                link.users, link.rows, link.array[1], *sampling, link.polarisations, link.antennas_per_user
+            )
         )
+        if np.any(link.timing_offset) and self.source.pulse == Pulse():
+            # Without a pulse, a path between two taps spreads over all of them.
+            self.source = self.source._replace(has_support=False)
+
+    def __call__(self, rng: np.random.Generator, x: Array, offsets: Offsets) -> Reception:
+        """Draw a channel and send x [slots, streams, symbols, fft_size] through it."""
+        layout = self._layout
+        if isinstance(self.source, Replay):
+            response = precode(self._replay(self.source, rng), self._precoder)
+            late = delay_dictionary(layout.frequencies * layout.sample_rate, offsets.timing).T[:, None]
+            return self._in_frequency(self._in_slots(response * late), x, offsets)
+        paths = self.source.draw(rng)
+        late = offsets.timing[:: self._link.streams_per_user].repeat(self._link.antennas_per_user)
+        paths = paths._replace(delays=paths.delays + late[:, None])
+        if self._in_time:
+            return self._through_filter(self.source, paths, x, offsets)
+        delays = paths.delays * layout.sample_rate
+        atoms = np.array([self.source.pulse.responses(layout.frequencies, one) for one in delays])
+        channel, _ = self._channel(self.source, paths, atoms, paths.gains, offsets)
+        arrived = self._in_frequency(channel.response, x, offsets)
+        return arrived._replace(statistics=channel.statistics, paths=channel.paths)
+
+    def _channel(
+        self, source: Source, paths: Multipath, atoms: Array, gains: Array, offsets: Offsets
+    ) -> tuple[_Channel, Array]:
+        """From each user antenna's atoms [any, K, paths] and its gains on each symbol. Also its scale."""
+        layout, link = self._layout, self._link
+        response = (atoms @ gains).swapaxes(-1, -2)
+
+        def by_user(values: Vector) -> Vector:
+            return values.reshape(link.users, -1).mean(axis=1).repeat(link.antennas_per_user)
+
+        expected = by_user((abs2(atoms).mean(axis=1) * paths.powers).sum(axis=1))
+        divisor = np.ones(len(expected)) if source.unit_power == "never" else expected
+        in_each_trial = source.unit_power == "in each trial"
+        scale = 1 / np.sqrt(by_user(abs2(response).mean(axis=(0, 2, 3))) if in_each_trial else divisor)
+        response = self._in_slots(precode(response * scale[:, None, None], self._precoder))
+        first_gains = precode(gains[:1, ..., -layout.num_symbols :], self._precoder)[0, 0]
+        first = Paths(paths.delays[0] * layout.sample_rate, first_gains.T * scale[0])
+        if source.spectrum is None:
+            return _Channel(response, None, first), scale
+        # A user's antennas share their delays, and so do its layers.
+        own = np.arange(link.users).repeat(link.streams_per_user) * link.antennas_per_user
+        streams = paths if self._precoder is None else paths.precoded(self._precoder)
+        rms_responses = atoms[own] * np.sqrt(streams.powers / divisor[own, None])[:, None]
+        shifts = offsets.frequency / layout.symbol_rate if offsets.frequency.any() else None
+        statistics = TrueStatistics(rms_responses, source.spectrum, streams.spatial, shifts)
+        return _Channel(response, statistics, first), scale
+
+    def _in_frequency(self, response: Array, x: Array, offsets: Offsets) -> Reception:
+        """A frequency offset turns each symbol, and leaks it into the other subcarriers."""
+        if not offsets.frequency.any():
+            return Reception(self._multiply(response, x), response)
+        layout = self._layout
+        phases = carrier_phases(layout, len(x), offsets.frequency)[:, None]
+        y = off_carrier(with_guards(layout, response) * x[:, None], phases).sum(axis=2).astype(np.complex64)
+        response = (response * phases.mean(axis=-1, keepdims=True)).astype(np.complex64)
+        return Reception(y, response, interference=self._unexplained(y, response, x))
+
+    def _through_filter(self, source: Source, paths: Multipath, x: Array, offsets: Offsets) -> Reception:
+        """The time domain, in which each user has one antenna."""
+        layout, waveform = self._layout, Waveform(self._layout, self._symbols)
+        if offsets.frequency.any():
+            times = np.arange(paths.gains.shape[-1]) / (SUBSTEPS * layout.symbol_rate)
+            turns = np.exp(2j * np.pi * np.outer(offsets.frequency, times))
+            paths = paths._replace(gains=paths.gains * turns[:, None])
+        taps, pulses = filter_taps(source.pulse, paths.delays.ravel() * layout.sample_rate)
+        pulses = pulses.reshape(len(taps), *paths.delays.shape).swapaxes(0, 1)
+        atoms = delay_dictionary(layout.frequencies, taps) * waveform.inside_window(taps) @ pulses
+        channel, scale = self._channel(source, paths, atoms, waveform.mean_over_windows(paths.gains), offsets)
+        y = waveform.convolve(paths._replace(gains=paths.gains * scale[:, None, None]), taps, pulses, x)
+        return Reception(y, *channel, self._unexplained(y, channel.response, x))
+
+    def _unexplained(self, y: Array, response: Array, x: Array) -> float:
+        return float(abs2(y - self._multiply(response, x))[..., self._layout.used].mean())
 
     def _replay(self, replay: Replay, rng: np.random.Generator) -> Array:
-        layout, links = self._layout, (self._link.antennas, self._link.users)
-        grid = (self._symbols, layout.used - layout.fft_size // 2, layout.subcarrier_spacing)
-        return np.reshape(
-            [replay.frequency_response(rng, *grid) for _ in np.ndindex(links)], (*links, self._symbols, -1)
-        )
+        layout, link = self._layout, self._link
+        grid = (self._symbols, layout.subcarriers, layout.subcarrier_spacing)
+        return replay.responses(rng, link.antennas, link.users * link.antennas_per_user, *grid)
 
     def _in_slots(self, response: Array) -> Array:
-        """From [antennas, users, all symbols, K]."""
+        """From [antennas, streams, all symbols, K]."""
         by_slot = response.reshape(*response.shape[:2], self._link.slots, self._layout.num_symbols, -1)
         return np.moveaxis(by_slot, 2, 0).astype(np.complex64, order="C")
 
@@ -110,52 +168,9 @@ class Propagation:
         sent = x.take(self._layout.used, axis=-1)
         return with_guards(self._layout, (response * sent[:, None]).sum(axis=2))
 
-    def _inside_window(self, taps: Array) -> Array:
-        """The share of each tap's echo that the FFT window takes from the right symbol."""
-        late = np.maximum(taps - taps[0] - self._layout.cyclic_prefix, 0)
-        return np.maximum(1 - late / self._layout.fft_size, 0.0)
-
-    def _at_samples(self, gains: Array, samples: Array) -> Array:
-        steps = samples * SUBSTEPS / (self._layout.fft_size + self._layout.cyclic_prefix)
-        before = np.minimum(steps.astype(int), gains.shape[-1] - 2)
-        return gains[..., before] + (steps - before) * (gains[..., before + 1] - gains[..., before])
-
-    def _mean_over_windows(self, gains: Array) -> Array:
-        """What a subcarrier sees of itself is each gain's mean over the FFT window."""
-        size, prefix = self._layout.fft_size, self._layout.cyclic_prefix
-        window = prefix + (np.arange(SUBSTEPS * 4) + 0.5) * size / (SUBSTEPS * 4) - 0.5
-        return self._at_samples(gains, (size + prefix) * np.arange(self._symbols)[:, None] + window).mean(
-            axis=-1
-        )
-
-    def _convolve(self, paths: Multipath, taps: Array, pulses: Array, x: Array) -> Array:
-        phy: Any = backend.phy()
-        size, prefix = self._layout.fft_size, self._layout.cyclic_prefix
-        grids = x.swapaxes(0, 1).reshape(1, self._link.users, 1, self._symbols, size)
-        sent = phy.ofdm.OFDMModulator(prefix)(backend.to_tensor(grids))
-        samples = self._symbols * (size + prefix)
-        checks.size(
-            "The time-domain channel", (*paths.gains.shape[:2], samples + len(taps), len(taps)), 2**26
-        )
-        h_time = (pulses @ self._at_samples(paths.gains, np.arange(samples + len(taps) - 1))).swapaxes(-1, -2)
-        y = phy.channel.ApplyTimeChannel(samples, len(taps))(
-            sent, backend.to_tensor(h_time[None, None, :, :, None])
-        )
-        grid = backend.to_numpy(phy.ofdm.OFDMDemodulator(size, int(taps[0]), prefix)(y))[
-            0, 0, :, : self._symbols
-        ]
-        return grid.reshape(len(grid), self._link.slots, -1, size).swapaxes(0, 1)
-
 
 def with_guards(layout: GridLayout, used: Array) -> Array:
     """From the used subcarriers [..., K] to [..., fft_size]."""
     full = np.zeros((*used.shape[:-1], layout.fft_size), used.dtype)
     full[..., layout.used] = used
     return full
-
-
-def _filter(pulse: Pulse, delays: Array) -> tuple[Array, Array]:
-    """The taps and the paths' weights on them. The first tap sets the timing, so it is never after zero."""
-    taps, weights = pulse.taps(delays)
-    missing = max(taps[0], 0)
-    return np.arange(taps[0] - missing, taps[-1] + 1), np.pad(weights, ((missing, 0), (0, 0)))

@@ -72,7 +72,7 @@ class Lmmse:
             power = abs2(truth.paths[user]).sum(axis=1).mean()
             covariances = {
                 "s": power * truth.spatial_covariance(user, len(own)),
-                "t": power * truth.spectrum.kernel(times, times),
+                "t": power * truth.time_covariance(times, user),
                 "f": truth.frequency_covariance(user),
             }
             steps = {axis: covariances[axis] for axis in self.order.split("-")}

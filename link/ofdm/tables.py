@@ -31,16 +31,24 @@ Channel = Annotated[
     Field(discriminator="model"),
 ]
 
+Offset = float | Annotated[list[float], Field(min_length=2, max_length=2)]
+
 
 class Uplink(Decoding):
     """The keys that both links have."""
 
     users: int = Field(default=1, ge=1, le=64)
-    """Single-antenna transmitters that share the grid."""
+    """Transmitters that share the grid."""
     antennas: int = Field(default=1, ge=1, le=1024)
     """At the receiver."""
     rows: int = Field(default=1, ge=1, le=1024)
     """Of the receiver's array, for the channels that have angles; 1 is a linear array."""
+    polarisation: Literal["single", "cross"] = "single"
+    """Of that array. With "cross", half of the antennas slant at -45 degrees and half at 45."""
+    timing_offset: Offset = 0.0
+    """By how much the users arrive late, in seconds. With [low, high], each draws its own in each trial."""
+    frequency_offset: Offset = 0.0
+    """Of the users' carriers, in Hz. With [low, high], each draws its own in each trial."""
     slots: int = Field(default=1, ge=1, le=10_000)
     """In a trial. The channel runs on through them, and with more than one the trackers are stateful."""
     warmup: int = Field(default=0, ge=0)
@@ -51,8 +59,14 @@ class Uplink(Decoding):
 
     @model_validator(mode="after")
     def _array_and_warmup_fit(self) -> Self:
-        if self.antennas % self.rows:
-            raise InputError(f"link.rows must divide the {self.antennas} antennas, got {self.rows}.")
+        if self.antennas % self.polarisations:
+            raise InputError(f"A cross-polarised array needs an even link.antennas, got {self.antennas}.")
+        if (places := self.antennas // self.polarisations) % self.rows:
+            what = "antennas" if self.polarisations == 1 else "pairs of antennas"
+            raise InputError(f"link.rows must divide the {places} {what}, got {self.rows}.")
+        for name in ("timing_offset", "frequency_offset"):
+            if isinstance(bounds := getattr(self, name), list) and bounds[0] > bounds[1]:
+                raise InputError(f"link.{name} must be a number or [low, high], got {bounds}.")
         if self.warmup >= self.slots:
             raise InputError(f"link.warmup must be less than the {self.slots} slots, got {self.warmup}.")
         return self
@@ -60,10 +74,22 @@ class Uplink(Decoding):
     @property
     def array(self) -> tuple[int, int]:
         """The receiver's rows and columns."""
-        return self.rows, self.antennas // self.rows
+        return self.rows, self.antennas // self.polarisations // self.rows
+
+    @property
+    def polarisations(self) -> int:
+        return 2 if self.polarisation == "cross" else 1
+
+    @property
+    def streams_per_user(self) -> int:
+        return 1
+
+    @property
+    def antennas_per_user(self) -> int:
+        return 1
 
     def _check_size(self, symbols: int, subcarriers: int) -> None:
-        shape = (self.slots, self.antennas, self.users, symbols, subcarriers)
+        shape = (self.slots, self.antennas, self.users * self.antennas_per_user, symbols, subcarriers)
         checks.size("A trial's slots, antennas, users, symbols and subcarriers", shape, MAX_SAMPLES)
 
 

@@ -12,8 +12,10 @@ from chanest.link.coding.modem import block_errors
 from chanest.link.coding.qam import Qam
 from chanest.link.coding.transport import TransportCodec
 from chanest.link.ofdm.grid_link import GridLink
+from chanest.link.ofdm.iterative import Detected, Framing
 from chanest.link.ofdm.tables import Channel
 from chanest.link.pusch.tables import Dmrs, PuschSettings
+from chanest.receivers.ofdm.layout import pilot_grid
 
 
 class PuschLink(GridLink):
@@ -30,16 +32,23 @@ class PuschLink(GridLink):
             shared["num_subcarriers"],
             shared["subcarrier_spacing"],
             num_tx=link.users,
+            num_streams_per_tx=link.layers,
             cyclic_prefix_length=shared["cyclic_prefix_length"],
             pilot_pattern=backend.phy().nr.PUSCHPilotPattern(configs),
         )
-        super().__init__(link, channel, grid, cover=(dmrs.length, 2))
+        precoder = configs[0].precoding_matrix if link.antennas_per_user > 1 else None
+        super().__init__(link, channel, grid, cover=(dmrs.length, 2), precoder=precoder)
+        self._layers = link.layers
+        in_frame = min(link.slots, configs[0].carrier.num_slots_per_frame)
+        pilots = [self.layout.pilots, *(_dmrs(configs, slot) for slot in range(1, in_frame))]
+        self.slot_pilots = np.reshape(pilots, (in_frame, *self.layout.stream_pilots.shape))
         self.qam = Qam(int(shared["num_bits_per_symbol"]))
         self.codec = TransportCodec(
             int(shared["num_coded_bits"]),
             float(shared["target_coderate"]),
             self.qam.bits_per_symbol,
             size=int(shared["tb_size"]),
+            layers=link.layers,
             n_rnti=shared["n_rnti"],
             n_id=shared["n_id"],
             decoder=link.decoder,
@@ -51,11 +60,41 @@ class PuschLink(GridLink):
 
     def modulate(self, rng: np.random.Generator) -> tuple[Array, Array]:
         bits = rng.integers(2, size=(self.settings.slots, self.settings.users, self.codec.k)) > 0
-        return bits[self.settings.warmup :], self.qam.map(self.codec.encode(bits))
+        return bits[self.settings.warmup :], self._to_layers(self.qam.map(self.codec.encode(bits)))
 
     def detect(self, sent: Sequence[Array], x_hat: Array, no_eff: Array) -> list[dict[str, Ratio]]:
-        llr = self.qam.demap(x_hat, no_eff, max_log=True).swapaxes(1, 2)
+        llr = self.qam.demap(
+            *(self._from_layers(part.swapaxes(1, 2)) for part in (x_hat, no_eff)), max_log=True
+        )
         return list(map(block_errors, self.codec.decode(llr).bits, sent))
+
+    def framing(self) -> Framing:
+        link, bits = self.settings, self.qam.bits_per_symbol
+        symbols = np.arange(link.slots * link.users * self.codec.n // bits)
+        in_blocks = self._from_layers(symbols.reshape(link.slots, link.users * self._layers, -1))
+        positions = bits * in_blocks[..., None] + np.arange(bits)
+        return Framing(self.codec, self.qam, True, positions.reshape(link.slots, link.users, -1))
+
+    def count(self, sent: Array, detected: Detected) -> dict[str, Ratio]:
+        return block_errors(detected.bits[self.settings.warmup :], sent)
+
+    def _to_layers(self, symbols: Array) -> Array:
+        """From [slots, users, symbols] to [slots, streams, data elements]. The layers take turns."""
+        by_layer = symbols.reshape(*symbols.shape[:2], -1, self._layers).swapaxes(2, 3)
+        return by_layer.reshape(len(symbols), -1, by_layer.shape[-1])
+
+    def _from_layers(self, values: Array) -> Array:
+        """From [..., streams, data elements] back to [..., users, symbols]."""
+        by_user = values.reshape(*values.shape[:-2], -1, self._layers, values.shape[-1]).swapaxes(-1, -2)
+        return by_user.reshape(*by_user.shape[:-2], -1)
+
+
+def _dmrs(configs: list[Any], slot: int) -> Array:
+    """The pilots of a slot in the frame, [users, layers, symbols, K]."""
+    for config in configs:
+        config.carrier.slot_number = slot
+    pattern = backend.phy().nr.PUSCHPilotPattern(configs)
+    return pilot_grid(backend.to_numpy(pattern.mask), backend.to_numpy(pattern.pilots))
 
 
 def _config(link: PuschSettings, dmrs: Dmrs, user: int) -> Any:
@@ -67,5 +106,8 @@ def _config(link: PuschSettings, dmrs: Dmrs, user: int) -> Any:
     config.dmrs.config_type, config.dmrs.length = dmrs.config_type, dmrs.length
     config.dmrs.additional_position = dmrs.additional_position
     config.dmrs.num_cdm_groups_without_data = dmrs.cdm_groups
-    config.dmrs.dmrs_port_set = [user]
+    config.dmrs.dmrs_port_set = list(range(user * link.layers, (user + 1) * link.layers))
+    if link.antennas_per_user > 1:
+        config.precoding, config.tpmi = "codebook", link.tpmi
+        config.num_antenna_ports, config.num_layers = link.antennas_per_user, link.layers
     return config

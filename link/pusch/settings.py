@@ -21,8 +21,10 @@ class PuschScenario(GridScenario):
 
     @model_validator(mode="after")
     def _each_user_has_a_port(self) -> Self:
-        if self.link.users > (ports := 2 * self.pilots.cdm_groups * self.pilots.length):
-            raise InputError(f"These pilots have {ports} DMRS ports, too few for {self.link.users} users.")
+        users, layers = self.link.users, self.link.layers
+        if users * layers > (ports := 2 * self.pilots.cdm_groups * self.pilots.length):
+            each = f" of {layers} layers" if layers > 1 else ""
+            raise InputError(f"These pilots have {ports} DMRS ports, too few for {users} users{each}.")
         return self
 
     def build(self) -> Link[Any]:

@@ -1,6 +1,6 @@
 """The trackers as a Sionna block."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -81,13 +81,37 @@ class SBLChannelEstimator(backend.estimator_base()):  # type: ignore[misc]
         )
 
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        return self._run(self._estimate, y, no)
+
+    def refine(self, y: Tensor, no: Tensor, x_mean: Tensor, x_var: Tensor) -> tuple[Tensor, Tensor]:
+        """`h_hat` and `err_var` from the pilots and from soft data symbols, such as a decoder gives.
+
+        If `y` and `no` are those of the last call, it refines that slot. Otherwise they are a new slot.
+        A stateful estimator keeps the symbols of a slot's last `refine` for the slots that follow.
+
+        Args:
+            y: As for a call.
+            no: As for a call.
+            x_mean: The posterior mean of each symbol, or 0 if it is unknown. It is either the data symbols,
+                [batch, num_tx, num_streams_per_tx, num_data_symbols], or a grid that ends in
+                [num_ofdm_symbols, fft_size or num_effective_subcarriers]. Its values at pilots are ignored.
+            x_var: Their variances, in a shape that broadcasts against `x_mean`. It is 0 for a known symbol,
+                and the constellation's mean energy for an unknown one.
+        """
+        return self._run(self._refine, y, no, x_mean, x_var)
+
+    def _run(self, function: Callable[..., tuple[Array, Array]], y: Tensor, *inputs: Tensor) -> Any:
+        """Call a function of arrays with the grid's present mask and pilots, and then the inputs."""
         links = list(y.shape[:3]) if y.shape else [None] * 3
         shape = [*links, *self._layout.pilots.shape]
         pattern = self._grid.pilot_pattern
-        return backend.call_numpy(self, self._estimate, (y, no, pattern.mask, pattern.pilots), (shape, shape))
+        return backend.call_numpy(self, function, (pattern.mask, pattern.pilots, y, *inputs), (shape, shape))
 
-    def _estimate(self, y: Array, no: Array, mask: Array, pilots: Array) -> tuple[Array, Array]:
+    def _estimate(self, mask: Array, pilots: Array, y: Array, no: Array) -> tuple[Array, Array]:
         return self._estimator(y, no, pilot_grid(mask, pilots))
+
+    def _refine(self, mask: Array, pilots: Array, y: Array, no: Array, *x: Array) -> tuple[Array, Array]:
+        return self._estimator.refine(y, no, *x, pilots=pilot_grid(mask, pilots), mask=mask.astype(bool))
 
     def reset(self) -> None:
         """Forget all slots, so that the next call starts new links."""

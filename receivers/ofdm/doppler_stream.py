@@ -66,6 +66,32 @@ class DopplerStream:
         else:
             self._splits = {self._size: self._parts}
 
+    @property
+    def slot(self) -> int:
+        """The newest slot's number."""
+        return self._slot
+
+    @property
+    def bundle_size(self) -> int | None:
+        """As stated or detected."""
+        return self._size
+
+    @property
+    def fits(self) -> list[tuple[Part, StreamState]]:
+        """Each group of bundles, with its state after the newest slot."""
+        return [(part, state) for part, state in zip(self._parts, self._states, strict=True) if state]
+
+    @property
+    def noise_var(self) -> Vector:
+        """The noise variance in y that each link was fitted with, as a mean over its antennas."""
+        part, state = self.fits[0]
+        return (state.own.noise_var + state.misfit) * part.stream.model.amplitude**2
+
+    @property
+    def noise_shares(self) -> Matrix:
+        """Each antenna's noise over that, [links, antennas]."""
+        return self.fits[0][1].noise_shares
+
     def _use(self, size: int | None) -> None:
         """Start afresh, with bundles of this size."""
         if size not in self._splits:
@@ -122,15 +148,14 @@ class DopplerStream:
     def predict(self, slots: int, h_hat: Array, err_var: Array) -> None:
         """Fill in the outputs for the slot that lies `slots` after the newest."""
         at = np.arange(self._layout.num_symbols)
-        for (stream, columns), state in zip(self._parts, self._states, strict=True):
-            assert state is not None
+        for (stream, columns), state in self.fits:
             _place(stream.response(state, (self._slot + slots) * len(at) + at), at, columns, h_hat, err_var)
 
     def paths(self) -> Paths:
         """The paths of the first link, bundle and antenna in the newest slot."""
         state, symbols = self._states[0], self._layout.num_symbols
         assert state is not None
-        channel = [channel for links, channel in state.own.channels if links[0] == 0][-1]
+        channel = state.own.channel_of(0)[0]
         gains = channel.fit.posterior.mean(self._slot * symbols + np.arange(symbols))[0, 0]
         delays = channel.delays[0]
         heard = np.flatnonzero(channel.snr[0] > WEAKEST_CELL)

@@ -21,11 +21,13 @@ class TrueStatistics(NamedTuple):
         spectrum: Their Doppler spectrum, in cycles per OFDM symbol.
         spatial: The antennas' covariance is S S^H for this S, [streams, antennas, any], up to a
             factor. Without it, they are independent.
+        shifts: Each stream's frequency offset, in cycles per OFDM symbol, which moves its spectrum.
     """
 
     paths: Array
     spectrum: Spectrum
     spatial: Array | None = None
+    shifts: Vector | None = None
 
     def frequency_covariance(self, stream: int | None = None) -> Matrix:
         """The covariance between subcarriers [K, K], of one stream or averaged over all."""
@@ -37,8 +39,11 @@ class TrueStatistics(NamedTuple):
         root = np.eye(antennas) if self.spatial is None else self.spatial[stream].astype(complex)
         return root @ adjoint(root) * (antennas / abs2(root).sum())
 
-    def time_covariance(self, symbols: int) -> Matrix:
-        return self.spectrum.kernel(np.arange(symbols), np.arange(symbols))
+    def time_covariance(self, symbols: int | Vector, stream: int = 0) -> Matrix:
+        """Between so many symbols, or between these."""
+        times = np.arange(symbols) if isinstance(symbols, int) else symbols
+        shift = 0.0 if self.shifts is None else self.shifts[stream]
+        return self.spectrum._replace(shift=self.spectrum.shift + shift).kernel(times, times)
 
 
 def wiener(
@@ -60,12 +65,22 @@ def wiener(
         model = PilotModel.of(layout.heard_with(stream), layout.subcarriers, layout.fft_size)
         sharing = np.roll(truth.paths, -stream, axis=0)[model.streams]
         matrices = model.sensing(sharing)
-        observations = _observations(model, model.measure(y, layout.stream_pilots[stream]), matrices)
+        pilots, turn = model.measure(y, layout.stream_pilots[stream]), 1.0
+        if truth.shifts is None:
+            observations = _observations(model, pilots, matrices)
+        else:
+            # Each stream's offset turns its columns of A, so that all gains keep one spectrum.
+            shifts = np.roll(truth.shifts, -stream)[model.streams].repeat(own.shape[1])
+            turned = matrices[model.pattern] * np.exp(2j * np.pi * np.outer(model.symbols, shifts))[:, None]
+            observations = Observations.of(
+                pilots[None], model.symbols, Patterns(turned, np.arange(len(turned)))
+            )
+            turn = np.exp(2j * np.pi * shifts[0] * at)[:, None]
         noise = max(noise_var / model.amplitude**2, NOISE_FLOOR * float(np.abs(own).max()) ** 2)
         statistics = Statistics(np.ones((1, matrices.shape[-1])), fading, np.array([noise]))
         posterior = Fit.of(observations, statistics).posterior
         readout = np.pad(own, ((0, 0), (0, matrices.shape[-1] - own.shape[1])))
-        response = posterior.mean(at)[0] @ readout.T
+        response = posterior.mean(at)[0] @ readout.T * turn
         results.append((response, np.broadcast_to(posterior.variance(at, readout)[0], response.shape)))
     responses, variances = zip(*results, strict=True)
     return np.stack(responses, axis=1), np.stack(variances, axis=1)

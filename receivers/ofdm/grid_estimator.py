@@ -13,21 +13,21 @@ from threadpoolctl import ThreadpoolController
 from chanest import checks
 from chanest.arrays import Array
 from chanest.dictionaries import check_array_shape
-from chanest.doppler.doppler_search import DopplerPrior
-from chanest.doppler.grid.pilots import PilotModel
+from chanest.doppler.grid.soft_symbols import Response
 from chanest.doppler.grid.window import Settings
-from chanest.doppler.tuning import ASSUMED_DOPPLER
-from chanest.errors import AliasingWarning, ChanestWarning, InputError
-from chanest.inference.loss_chain import LossChain
+from chanest.doppler.tuning import MAX_RECORD
+from chanest.errors import ChanestWarning, InputError
 from chanest.plugins import option_names
+from chanest.receivers.ofdm.data_aided import Refiner
 from chanest.receivers.ofdm.doppler_stream import DopplerStream
 from chanest.receivers.ofdm.layout import GridLayout, Paths
+from chanest.receivers.ofdm.options import engine_settings
+from chanest.receivers.ofdm.symbols import soft_symbols
 from chanest.receivers.ofdm.tracker_stream import TrackerStream
 from chanest.trackers.base import Tracker
 from chanest.trackers.doppler import DopplerSBL
 from chanest.trackers.registry import DEFAULT_TRACKER, tracker_class, usable_options
 
-MAX_DELAY = 1e-2
 MAX_MEMORY = 256
 
 _thread_pools = cache(ThreadpoolController)
@@ -62,17 +62,14 @@ class GridEstimator:
         self._noise_var = options.get("noise_var")
         if "noise_cov" in options:
             raise InputError("The block takes the noise from `no`, so it has no use for noise_cov.")
-        settings = Settings(
-            _doppler_prior(layout, max_doppler),
-            layout.cyclic_prefix,
-            _delay_limit(layout, max_delay, _resolved_span(layout)),
-            _oversampling(kind, oversampling),
-            _loss_chain(checked, options),
-        )
+        settings = engine_settings(layout, checked, options, max_delay, max_doppler, oversampling)
         self._streams: Sequence[DopplerStream | TrackerStream]
+        self._refiner: Refiner | None = None
         if kind is DopplerSBL:
             assert isinstance(checked, DopplerSBL)
-            self._streams = self._doppler_streams(settings, slots, bundle_size, checked.lag)
+            self._streams = streams = self._doppler_streams(settings, slots, bundle_size, checked.lag)
+            if checked.lag is None and layout.num_symbols <= MAX_RECORD:
+                self._refiner = Refiner(layout, streams, settings, slots, self._array_shape)
         else:
             _warn_of_unused(array_shape=array_shape, max_doppler=max_doppler)
             self._streams = [
@@ -86,6 +83,8 @@ class GridEstimator:
         self._links: tuple[int, ...] | None = None
         for stream in self._streams:
             stream.reset()
+        if self._refiner:
+            self._refiner.reset()
 
     def __call__(self, y: Array, no: Array, pilots: Array | None = None) -> tuple[Array, Array]:
         """Sionna's `(y, no) -> (h_hat, err_var)`, with this slot's pilots if they may have changed."""
@@ -95,16 +94,65 @@ class GridEstimator:
             for stream in self._streams:
                 stream.follow(layout)
             self._layout = layout
-        used = y.reshape(-1, *y.shape[2:]).take(self._layout.used, axis=-1)
+        used = self._on_used(y)
         by_link = noise_var.reshape(used.shape[:2]).astype(float)
         h_hat, err_var = self._outputs(y.shape[:3], np.result_type(y, np.complex64))
         # The matrices are small, and BLAS threads would only wait for each other.
         with _thread_pools().limit(limits=1, user_api="blas"):
             for index, stream in enumerate(self._streams):
                 stream(used, by_link, h_hat[:, :, index], err_var[:, :, index])
-        self._links = y.shape[:3]
-        shape = (*self._links, *self._layout.pilots.shape)
-        h_hat, err_var = h_hat.reshape(shape), err_var.reshape(shape)
+            self._links, self._inputs = y.shape[:3], (used, noise_var.copy())
+            if self._refiner:
+                self._refiner.begin(used, self._layout.stream_pilots)
+                if self._refiner.carries:
+                    return self._from_links(self._refiner.first_estimates())
+        return self._finished(h_hat, err_var)
+
+    @property
+    def refiner(self) -> Refiner:
+        """What uses the data symbols of the last call's slot."""
+        if self._refiner is None:
+            raise InputError(
+                "Data-aided estimation needs the tracker doppler-sbl without a lag, and at most "
+                f"{MAX_RECORD} symbols in a slot."
+            )
+        return self._refiner
+
+    def refine(
+        self,
+        y: Array,
+        no: Array,
+        x_mean: Array,
+        x_var: Array,
+        *,
+        pilots: Array | None = None,
+        mask: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """`SBLChannelEstimator.refine`. `mask` marks the elements without data, by default the pilots."""
+        refiner, noise_var = self.refiner, self._check(y, no)
+        layout = self._layout if pilots is None else replace(self._layout, pilots=pilots)
+        symbols = soft_symbols(layout, mask, y.shape[:2], x_mean, x_var)
+        last = (*self._inputs, self._layout.pilots) if self._links == y.shape[:3] else ()
+        if not last or not all(map(np.array_equal, last, (self._on_used(y), noise_var, layout.pilots))):
+            self(y, no, pilots)
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return self._from_links(refiner.checked(refiner.refine(*symbols)))
+
+    def _on_used(self, y: Array) -> Array:
+        """[batch times receivers, antennas, symbols, K]."""
+        return y.reshape(-1, *y.shape[2:]).take(self._layout.used, axis=-1)
+
+    def _from_links(self, estimates: list[Response]) -> tuple[Array, Array]:
+        dtype = np.result_type(self._inputs[0], np.complex64)
+        means, variances = zip(*estimates, strict=True)
+        return self._finished(np.array(means, dtype), np.array(variances, np.finfo(dtype).dtype))
+
+    def _finished(self, h_hat: Array, err_var: Array) -> tuple[Array, Array]:
+        """The outputs with Sionna's axes."""
+        noise_var = self._inputs[1]
+        h_hat, err_var = (
+            part.reshape(*noise_var.shape, *self._layout.pilots.shape) for part in (h_hat, err_var)
+        )
         _avoid_zero(h_hat, err_var, noise_var)
         return h_hat, err_var
 
@@ -176,59 +224,10 @@ class GridEstimator:
         return np.broadcast_to(no.reshape(no.shape + (1,) * (3 - no.ndim)), links)
 
 
-def _doppler_prior(layout: GridLayout, max_doppler: float | None) -> DopplerPrior:
-    """The prior on the fading, in cycles per symbol, from `max_doppler` in Hz."""
-    if max_doppler is None:
-        return DopplerPrior(ASSUMED_DOPPLER / layout.symbol_rate, block=layout.num_symbols)
-    if checks.number("max_doppler", max_doppler, low=0) > layout.symbol_rate:
-        raise InputError(
-            f"max_doppler is in Hz and must be at most the symbol rate, {layout.symbol_rate:.4g}; "
-            f"got {max_doppler:g}."
-        )
-    limit = max_doppler / layout.symbol_rate
-    return DopplerPrior(assumed=limit, limit=limit, block=layout.num_symbols)
-
-
-def _oversampling(kind: type[Tracker], oversampling: int | None) -> int:
-    """The candidate delays for each tap, as stated or by default."""
-    if oversampling is None:
-        return 3 if kind is DopplerSBL else 2
-    return checks.integer("oversampling", oversampling, 1, 16)
-
-
-def _loss_chain(tracker: Tracker, options: dict[str, Any]) -> LossChain | None:
-    """On a resource grid, `doppler-sbl` looks for lost pilot symbols only if the options ask for that."""
-    asked = options.get("detect_losses", "p0" in options or "p1" in options)
-    return LossChain(tracker.p0, tracker.p1) if asked and isinstance(tracker, DopplerSBL) else None
-
-
 def _warn_of_unused(**arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
             warnings.warn(f"Only doppler-sbl has a use for {name}.", ChanestWarning, stacklevel=4)
-
-
-def _resolved_span(layout: GridLayout) -> float:
-    """The delays that the pilots of every stream tell apart. Two streams with the same pilots are refused."""
-    heard = map(layout.heard_with, range(len(layout.stream_pilots)))
-    return min(PilotModel.of(pilots, layout.subcarriers, layout.fft_size).span for pilots in heard)
-
-
-def _delay_limit(layout: GridLayout, max_delay: float | None, span: float) -> float | None:
-    """`max_delay` in samples, with a warning if it exceeds the `span` that the pilots resolve."""
-    if max_delay is None:
-        return None
-    if checks.number("max_delay", max_delay, low=0) > MAX_DELAY:
-        raise InputError(f"max_delay is in seconds and must be at most {MAX_DELAY:g}, got {max_delay:g}.")
-    if max_delay * layout.sample_rate > span:
-        warnings.warn(
-            f"max_delay is {max_delay * 1e6:.3g} us, but the pilots resolve "
-            f"{span / layout.sample_rate * 1e6:.3g} us, to which the delay window is cut. Later paths alias; "
-            "use denser or irregular pilots.",
-            AliasingWarning,
-            stacklevel=4,
-        )
-    return max_delay * layout.sample_rate
 
 
 def _avoid_zero(h_hat: Array, err_var: Array, noise_var: Array) -> None:

@@ -90,7 +90,6 @@ def test_a_recording_without_enough_antennas_says_so(keys):
 
 
 @pytest.mark.sionna
-@pytest.mark.xfail(reason="The link does not yet ask for the array.", strict=False)
 def test_the_uplink_plays_the_array(tmp_path):
     from chanest.studies import load_study
 

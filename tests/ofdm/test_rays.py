@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chanest import backend
-from chanest.channels.antennas import panel
+from chanest.channels.antennas import panel, user_panel
 from chanest.channels.models.cdl import CdlChannel
 from chanest.channels.models.sources import Geometry
 from chanest.channels.models.tdl import TdlChannel
@@ -43,6 +43,25 @@ def test_cdl(profile, pattern, direction, batch, turn):
     ours = seeded(rays.draw, batch, 5, 1e3, *turn)
     np.testing.assert_allclose(ours, gains.reshape(ours.shape), atol=2e-5)
     np.testing.assert_array_equal(rays.delays, delays[0, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("profile", "polarisations", "user_antennas"), [("B", 2, 1), ("C", 1, 2), ("D", 2, 4)]
+)
+def test_cdl_between_panels(profile, polarisations, user_antennas):
+    channel = CdlChannel(profile=profile, speed=30.0)
+    model = backend.phy().channel.tr38901.CDL(
+        **channel.sionna_arguments(),
+        ut_array=user_panel(user_antennas, channel.carrier_frequency, polarisations),
+        bs_array=panel(2, 3, channel.carrier_frequency, "omni", polarisations),
+        direction="uplink",
+        bs_orientation=backend.to_tensor([0.5, -0.2, 0.0]),
+    )
+    gains = backend.to_numpy(seeded(model, 2, 5, 1e3)[0])[:, 0, :, 0].swapaxes(1, 2)
+    ours = seeded(
+        channel._rays((2, 3), "omni", "uplink", polarisations, user_antennas).draw, 2, 5, 1e3, 0.5, -0.2
+    )
+    np.testing.assert_allclose(ours, np.concatenate(gains), atol=2e-5)
 
 
 def test_tdl():

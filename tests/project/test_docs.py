@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_EXAMPLES = ("concepts", "receivers", "decoders", "prediction", "architecture")
+WITH_EXAMPLES = ("concepts", "receivers", "decoders", "data-aided", "prediction", "architecture")
 
 
 def blocks(page, language):

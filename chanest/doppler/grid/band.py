@@ -21,9 +21,15 @@ from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.response import Channel
 from chanest.doppler.grid.survey import Survey, Surveyor
 from chanest.doppler.grid.window import Settings, Window
-from chanest.doppler.learning import Fit
+from chanest.doppler.learning import Fit, comb_noise_floor
 from chanest.doppler.model import Observations, observed_kernel
-from chanest.doppler.tuning import COMB_NOISE_FLOOR, LONG_RECORD, MAX_PATH_PILOTS, POWER_PERIOD, YOUTH
+from chanest.doppler.tuning import (
+    LONG_RECORD,
+    MAX_PATH_PILOTS,
+    MIN_STRETCH,
+    POWER_PERIOD,
+    YOUTH,
+)
 
 
 class BandState(NamedTuple):
@@ -48,12 +54,17 @@ class BandState(NamedTuple):
     @property
     def floor(self) -> Vector:
         """The least noise variance that the fit allows, [B]."""
-        return COMB_NOISE_FLOOR * abs2(self.window.y).mean(axis=(1, 2, 3))
+        return comb_noise_floor(self.window.y) * abs2(self.window.y).mean(axis=(1, 2, 3))
 
     @property
     def noise_var(self) -> Vector:
         """The noise variance that each link was fitted with, [B]."""
         return self.gather(lambda _, channel: channel.fit.statistics.noise_var)
+
+    def channel_of(self, link: int) -> tuple[Channel, int]:
+        """The part that holds a link's result, and the link's place in it."""
+        links, channel = next(part for part in reversed(self.channels) if link in part[0])
+        return channel, links.tolist().index(link)
 
     def gather(self, value: Callable[[Vector, Channel], Vector]) -> Vector:
         """One number for each link, [B], from a function of each part's links and channel."""
@@ -130,7 +141,14 @@ class Band:
         """The links that a few paths explain. It takes a long record of one narrow pattern and one stream."""
         model = self.model
         long_record = min(len(model.symbols), len(window.times)) > LONG_RECORD
-        if not long_record or model.weights.shape[:2] != (1, 1) or len(model.tones) > MAX_PATH_PILOTS:
+        # On one slot that is mostly pilots, the search would take a hundred times as long as the fit.
+        dense = len(model.symbols) <= MIN_STRETCH and 2 * len(model.tones) >= len(model.subcarriers)
+        if (
+            not long_record
+            or dense
+            or model.weights.shape[:2] != (1, 1)
+            or len(model.tones) > MAX_PATH_PILOTS
+        ):
             return []
         found = []
         for links, channel in channels:

@@ -30,7 +30,9 @@ def by_antenna(
     if antennas == 1 or (equal_noise and not array_shape):
         mean, variance = channel.response(at)
         return mean.reshape(links, -1, antennas, *mean.shape[2:]), variance[:, None]
-    basis = _beam_basis(channel.fit, array_shape) if array_shape and equal_noise else None
+    basis = None
+    if array_shape and equal_noise:
+        basis = beam_basis(channel.fit.posterior.mean(channel.fit.observations.times), array_shape)
     owners = np.repeat(np.arange(links), antennas)
     fit = _as_links(channel.fit, owners, noise_shares, basis)
     if basis is not None:
@@ -61,12 +63,12 @@ def _across_antennas(matrices: Array, values: Array) -> Array:
     return (matrices @ values.reshape(*values.shape[:2], -1)).reshape(values.shape)
 
 
-def _beam_basis(fit: Fit, array_shape: tuple[int, ...]) -> Array:
-    """Orthonormal beams [B, antennas, antennas]: the eigenvectors of the gains' spatial covariance.
+def beam_basis(gains: Array, array_shape: tuple[int, ...]) -> Array:
+    """Orthonormal beams [B, antennas, antennas], from gains [B, bundles times antennas, any, any].
 
-    Each axis of a uniform array has a Toeplitz covariance, with few enough unknowns not to overfit.
+    They are the eigenvectors of the spatial covariance. Each axis of a uniform array has a Toeplitz
+    covariance, with few enough unknowns not to overfit.
     """
-    gains = fit.posterior.mean(fit.observations.times)
     gains = gains.reshape(len(gains), -1, *array_shape, gains[0, 0].size)
     by_axis = []
     for axis, length in enumerate(array_shape):

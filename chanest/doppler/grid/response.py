@@ -30,11 +30,6 @@ class CombReadout(NamedTuple):
     step: int
     first: Vector
 
-    def matrix(self, atoms: int) -> Matrix:
-        """The same readout for the first link, [K, atoms]."""
-        delays = self.first[0] + (np.arange(atoms) - self.first[0]) % atoms
-        return np.exp(-2j * np.pi / (atoms * self.step) * np.outer(self.offsets, delays))
-
 
 @dataclass(frozen=True)
 class Channel:
@@ -68,6 +63,14 @@ class Channel:
             readout = readout._replace(first=readout.first[links])
         spectra = {new: self.spectra[old] for new, old in enumerate(links.tolist()) if old in self.spectra}
         return replace(self, fit=fit, readout=readout, delays=self.delays[links], spectra=spectra)
+
+    def columns(self, link: int, atoms: Vector) -> Matrix:
+        """The response of these coefficients of a link on the subcarriers, [K, atoms]."""
+        if not isinstance(self.readout, CombReadout):
+            return self.readout[:, atoms]
+        (offsets, step, first), count = self.readout, self.delays.shape[1]
+        turns = np.outer(offsets, first[link] + (atoms - first[link]) % count) % (count * step)
+        return np.exp(-2j * np.pi / (count * step) * np.arange(count * step))[turns]
 
     @property
     def on_comb(self) -> bool:
@@ -109,8 +112,10 @@ class Channel:
         else:
             own = np.pad(self.readout, ((0, 0), (0, self.snr.shape[1] - self.readout.shape[1])))
             mean = posterior.mean(at) @ own.T
-            probes = _probes(len(own))
-            variance = posterior.variance(at, own[probes])[..., np.searchsorted(probes, np.arange(len(own)))]
+            sampled = probes(len(own))
+            variance = posterior.variance(at, own[sampled])[
+                ..., np.searchsorted(sampled, np.arange(len(own)))
+            ]
         for link in self.spectra:
             mean[link], variance[link] = self.take(link)._with_own_spectra(at, mean[link], variance[link])
         overlooked = (
@@ -120,16 +125,15 @@ class Channel:
 
     def _with_own_spectra(self, at: Vector, mean: Array, variance: Matrix) -> tuple[Array, Matrix]:
         """What replaces the response and the posterior variance of a single link."""
-        readout, delays = self.readout, self.delays[0]
-        if isinstance(readout, CombReadout):
-            readout = readout.matrix(len(delays))
+        delays = self.delays[0]
+        readout = self.columns(0, np.arange(len(delays)))
         # The variance changes alike across the band, so a few subcarriers show by how much.
-        probes = np.linspace(0, len(readout) - 1, 6).astype(int)[1:-1]
-        refined = refined_gains(self.fit, self.spectra[0], delays, at, readout[probes])
+        sampled = np.linspace(0, len(readout) - 1, 6).astype(int)[1:-1]
+        refined = refined_gains(self.fit, self.spectra[0], delays, at, readout[sampled])
         if refined is None:
             return mean, variance
         gains, at_probes = refined
-        change = at_probes.sum(axis=1) / (variance[:, probes].sum(axis=1) + TINY)
+        change = at_probes.sum(axis=1) / (variance[:, sampled].sum(axis=1) + TINY)
         return gains @ readout.T, variance * change[:, None]
 
     @cached_property
@@ -137,7 +141,7 @@ class Channel:
         return learning_error(self.fit, self.snr[:, : self.delays.shape[1]], self.atoms_per_cell or 1.0)
 
 
-def _probes(subcarriers: int) -> Vector:
+def probes(subcarriers: int) -> Vector:
     """The subcarriers on which the variance is computed: a wide band's edges, and a sample between them."""
     if subcarriers <= MAX_PROBES:
         return np.arange(subcarriers)

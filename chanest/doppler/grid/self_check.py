@@ -40,7 +40,7 @@ def _delay_findings(model: PilotModel, band: BandState, sample_rate: float) -> I
 def _noise_findings(band: BandState, misfit: Vector) -> Iterator[ChanestWarning]:
     stated = band.window.stated_noise.mean(axis=1)
     noise = band.noise_var + misfit
-    if ((stated > 0) & (noise > FAR_OFF * np.maximum(stated, band.floor))).any():
+    if ((stated > 0) & (band.floor > 0) & (noise > FAR_OFF * np.maximum(stated, band.floor))).any():
         yield ChanestWarning(
             "The pilots hold more than the channel and the stated noise can explain. The cause may be "
             "interference, phase noise, a wrong `no`, or pilots other than those of the resource grid."
