@@ -114,8 +114,8 @@ class _Trial:
             if done == receiver.passes or self._valid[blocks].all():
                 break
             symbols, start = self._soft_symbols(slot, x_hat, no_eff), time.perf_counter()
-            # Learning costs most, and most slots decode after one pass without it.
-            h_hat, err_var = receiver.refiner.refine(*symbols, relearn=done == min(receiver.passes - 1, 1))[0]
+            # Learning costs most, and most slots decode within two passes without it.
+            h_hat, err_var = receiver.refiner.refine(*symbols, relearn=done == min(receiver.passes - 1, 2))[0]
             self.seconds += time.perf_counter() - start
         if receiver.carries and slot < len(self.llr) - 1:
             receiver.refiner.remember(*self._soft_symbols(slot, x_hat, no_eff))

@@ -65,6 +65,10 @@ class Refiner:
         """Whether the data of an earlier slot bear on this one."""
         return any(self._past)
 
+    @property
+    def _pilots_show_fading(self) -> bool:
+        return all(part.stream.sees_fading(state).all() for own in self._streams for part, state in own.fits)
+
     def first_estimates(self) -> list[Response]:
         """Each link's estimate from this slot's pilots and the earlier slots."""
         if not self._first:
@@ -86,7 +90,7 @@ class Refiner:
 
         Args:
             relearn: Learn the statistics from these symbols too. Otherwise those of the slot's last call
-                stand, or at first those that the pilots gave.
+                stand, or at first those that the pilots gave, unless they show no fading.
         """
         self.remember(mean, variance)
         assert self._known is not None
@@ -96,7 +100,7 @@ class Refiner:
             self._known = None
             return estimates
         starts = {link: self._with_past(link, grids[link], estimates[link]) for link in links}
-        if relearn:
+        if relearn or not (self._learnt or self._pilots_show_fading):
             even = [link for link in links if grids[link].is_even]
             learnt = (
                 self._learn([as_pilots(grids[link], starts[link]) for link in even], even) if even else []
