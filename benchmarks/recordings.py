@@ -28,7 +28,7 @@ TONES = (
     np.arange(-100, 100),
 )
 PACKETS = (1, 2, 5, 20, 100, 500)
-SEEDS = range(10_000, 10_060)
+SEEDS = range(20_000, 20_060)
 
 
 def channel(

@@ -14,7 +14,8 @@ from chanest.arrays import Matrix, Vector, abs2
 from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.doppler.model import Comb
 from chanest.doppler.tiles import tiles
-from chanest.estimate import Estimate, significant
+from chanest.doppler.tuning import SIGNIFICANCE
+from chanest.estimate import Estimate
 from chanest.recordings.delay_window import bulk_delay, mean_delay, occupied_delays
 from chanest.recordings.interpolation import resample
 from chanest.recordings.kriging import predict_tones
@@ -30,6 +31,8 @@ _MIN_FILL = 0.6  # the share of a comb's teeth that must have values
 _EARLY = 0.4  # the share of the circle of delays that is placed before their mean
 # The comb's own prediction of a tone stands if its variance is this many times below that of kriging.
 _CLEARLY_BETTER = 4.0
+_DYNAMIC_RANGE = 1e-5  # of a profile that is a transform
+_MARGIN = 3  # resolution cells that are kept on each side of the support
 
 
 def candidate_delays(h: Matrix, tones: Vector, window: Window | None, oversampling: int) -> Vector:
@@ -98,13 +101,9 @@ def _on_comb(
     # The comb counts its delays round a circle, and their phases from its first tooth.
     turns = round((centre * lattice.step - _EARLY) * comb.atoms) + np.arange(comb.atoms)
     delays, order = turns / (comb.atoms * lattice.step), turns % comb.atoms
-    coefficients = replace(
-        found,
-        mean=found.mean[:, order] * delay_dictionary(-lattice.first, delays),
-        var=found.var[:, order],
-        support=found.support[order],
-        learnt=found.learnt | {"power": found.learnt["power"][order]},
-    )
+    coefficients = _selected(found, order)
+    coefficients = replace(coefficients, mean=coefficients.mean * delay_dictionary(-lattice.first, delays))
+    coefficients, delays = _trimmed(coefficients, delays, oversampling)
     return Smoothed(h[:, nearest] + off_comb, var[:, nearest] + off_comb, coefficients), delays
 
 
@@ -147,11 +146,36 @@ def _transformed(
     span = min(resolvable_span(tones), (len(tones) - 1) / np.ptp(tones))
     whole = centre - _EARLY * span, centre + (1 - _EARLY) * span
     delays = candidate_delays(result.h, tones, window or whole, oversampling)
-    # Each tone stands for its share of the band. On evenly spaced tones the transform is then exact.
-    weights = np.minimum(np.gradient(tones), 1 / span) * np.ptp(delays[:2])
+    # Each tone stands for its share of the band, and a Hann taper keeps the side lobes out of the profile.
+    taper = 2 * np.sin(np.pi * (tones - tones[0] + 1 / span) / (np.ptp(tones) + 2 / span)) ** 2
+    weights = taper * np.minimum(np.gradient(tones), 1 / span) * np.ptp(delays[:2])
     mean = delay_transform(tones, delays)(result.h * weights)
     var = np.repeat(result.var @ weights[:, None] ** 2, len(delays), axis=1)
-    learnt = result.coefficients.learnt | {"power": abs2(mean).mean(axis=0)}
+    power = abs2(mean).mean(axis=0)
+    # The errors of neighbouring tones are alike, so `var` is too low to tell the support.
+    noise = result.coefficients.learnt["noise_var"] * (weights**2).sum() / len(mean)
+    support = power > max(_DYNAMIC_RANGE * power.max(), 2 * SIGNIFICANCE * noise)
+    learnt = result.coefficients.learnt | {"power": power}
+    found = replace(result.coefficients, mean=mean, var=var, support=support, learnt=learnt)
+    return _trimmed(found, delays, oversampling)
+
+
+def _trimmed(found: Estimate, delays: Vector, oversampling: int) -> tuple[Estimate, Vector]:
+    """Without the empty delays before and after the support, so that a profile starts near its first path."""
+    if not found.support.any():
+        return found, delays
+    first, last = np.flatnonzero(found.support)[[0, -1]]
+    kept = np.arange(
+        max(first - _MARGIN * oversampling, 0), min(last + _MARGIN * oversampling + 1, len(delays))
+    )
+    return _selected(found, kept), delays[kept]
+
+
+def _selected(found: Estimate, indices: Vector) -> Estimate:
     return replace(
-        result.coefficients, mean=mean, var=var, support=significant(mean, var), learnt=learnt
-    ), delays
+        found,
+        mean=found.mean[:, indices],
+        var=found.var[:, indices],
+        support=found.support[indices],
+        learnt=found.learnt | {"power": found.learnt["power"][indices]},
+    )

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from chanest.arrays import TINY, Matrix, Vector, abs2, adjoint
+from chanest.arrays import Matrix, Vector, abs2, adjoint
 from chanest.dictionaries import delay_dictionary, resolvable_span
+from chanest.recordings.envelope import deviance_of_centres
 from chanest.recordings.interpolation import steps_by_pattern
 from chanest.recordings.lattice import delay_transform
 
@@ -13,7 +14,8 @@ _MAX_STEPS = 128  # that are averaged
 _WIDENINGS = 4
 _DYNAMIC_RANGE = 1e-7
 _MAX_ALIASES = 16
-_ALIAS_EVIDENCE = 10.0  # the log-likelihood by which an alias must beat the one nearest to zero
+# An alias must beat the delay nearest to zero by this log-likelihood, on so many tones each side of a gap.
+_ALIAS_EVIDENCE, _AROUND_GAP, _TESTED_GAPS = 6.0, 8, 3
 
 
 def delay_spectrum(h: Matrix, tones: Vector) -> tuple[Vector, Vector]:
@@ -51,17 +53,25 @@ def aliases(seen: Vector, tones: Vector) -> Vector:
 def bulk_delay(h: Matrix, tones: Vector) -> float:
     """Zero, or the shift to an alias of the delays that explains h far better.
 
-    Tones that are nearly a comb tell aliases apart only at their few odd gaps. With the right delay taken
-    out, the response changes as little across those as across the others.
+    Tones that are nearly a comb tell aliases apart only at their few odd gaps, across which the wrong
+    delay makes the phase jump. A radio's phase may jump at DC too, so two gaps must agree.
     """
     excerpt, seen = _excerpt(h, tones)
-    if not (shifts := np.r_[0.0, aliases(seen, tones)])[1:].size:
-        return 0.0
     order = np.argsort(seen)
-    level = excerpt[:, order] * delay_dictionary(-_centre(h, tones) - shifts, seen[order])[:, None]
-    change = np.nansum(abs2(np.diff(level)), axis=(1, 2)) + TINY
-    best = int(np.argmin(change))
-    return float(shifts[best]) if len(seen) * np.log(change[0] / change[best]) > _ALIAS_EVIDENCE else 0.0
+    excerpt, seen = np.nan_to_num(excerpt[:, order]), seen[order]
+    if len(seen) < 4 or not (others := aliases(seen, tones)).size:
+        return 0.0
+    odd = 1 + np.flatnonzero(~np.isclose(np.diff(seen), np.median(np.diff(seen)), rtol=0.05))
+    if len(odd) < 2:
+        return 0.0
+    shifts, span, evidence = np.r_[0.0, others], resolvable_span(seen), []
+    centres = _centre(h, tones) + shifts
+    for gap in np.unique(odd[np.linspace(0, len(odd) - 1, _TESTED_GAPS).round().astype(int)]):
+        near = slice(max(gap - _AROUND_GAP, 0), gap + _AROUND_GAP)
+        deviance = deviance_of_centres(excerpt[:, near], seen[near], centres, span)
+        evidence.append(deviance[0] - deviance)
+    best = int(np.argmax(np.sum(evidence, axis=0)))
+    return float(shifts[best]) if np.sort(evidence, axis=0)[-2, best] > _ALIAS_EVIDENCE else 0.0
 
 
 def first_arrival(h: Matrix, tones: Vector) -> float:

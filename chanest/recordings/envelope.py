@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chanest.arrays import Array, Matrix, Vector, abs2, compressed
+from chanest.arrays import TINY, Array, Matrix, Vector, abs2, compressed
 from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.doppler.tuning import PARAMETER_COST
 
@@ -28,10 +28,13 @@ _SHAPES: tuple[Callable[[Array], Array], ...] = (
 _MIRRORED = 5  # the one shape that is unlikely beforehand
 _WIDTHS = 12
 _SHIFTS = np.linspace(-0.25, 0.25, 21)  # of the centre, as shares of the delays that the tones resolve
+_USUAL_SHIFT = 0.1  # the standard deviation of its prior
 _NUGGETS = 10 ** np.r_[-9, -7.5, -6 : 1.6 : 1 / 3]
 # The likelihood is that of a few blocks of neighbouring tones, taken as independent.
 _BLOCK, _BLOCKS = 32, 4
-_MAX_SAMPLES = 8.0  # Ripple is the same in every packet, so more packets do not show more of it.
+# All packets together count as less than one sample: their ripple is the same, and no profile is quite
+# right. This was fitted on seeded channels.
+_TEMPERING = 0.6
 
 
 class Envelope(NamedTuple):
@@ -51,12 +54,6 @@ class Envelope(NamedTuple):
         return self.power * correlation * turn
 
 
-def sample_count(h: Matrix) -> float:
-    """The effective number of independent rows in h: 1 for a static channel."""
-    energy = np.linalg.svd(h, compute_uv=False) ** 2
-    return float(energy.sum() ** 2 / (energy**2).sum())
-
-
 def likely_envelopes(h: Matrix, tones: Vector, centre: float, count: int) -> list[Envelope]:
     """At most `count` profiles that stand for the posterior.
 
@@ -65,7 +62,7 @@ def likely_envelopes(h: Matrix, tones: Vector, centre: float, count: int) -> lis
         centre: A delay near which the profiles are sought.
     """
     span = resolvable_span(tones)
-    widths = span * np.geomspace(0.1 / min(len(tones), _BLOCK * _BLOCKS), 0.4, _WIDTHS)
+    widths = _widths(span, min(len(tones), _BLOCK * _BLOCKS))
     centres = centre + span * _SHIFTS
     blocks = np.array_split(np.arange(len(tones)), -(-len(tones) // _BLOCK))
     blocks = [blocks[i] for i in np.unique(np.linspace(0, len(blocks) - 1, _BLOCKS).round().astype(int))]
@@ -73,8 +70,9 @@ def likely_envelopes(h: Matrix, tones: Vector, centre: float, count: int) -> lis
     terms = [_likelihood_terms(compressed(h[:, block]), tones[block], widths, centres) for block in blocks]
     log_det, energy = (np.sum(term, axis=0) for term in zip(*terms, strict=True))
     power = np.maximum(energy / used, np.finfo(float).tiny)
-    deviance = min(sample_count(h), _MAX_SAMPLES) * (log_det + used * np.log(power))
+    deviance = _TEMPERING * (log_det + used * np.log(power))
     deviance[_MIRRORED] += PARAMETER_COST
+    deviance += (_SHIFTS[:, None] / _USUAL_SHIFT) ** 2 / 2
     cumulative = np.exp(deviance.min() - deviance).cumsum()
     quantiles = np.searchsorted(cumulative, cumulative[-1] * (np.arange(count) + 0.5) / count)
     envelopes = []
@@ -83,6 +81,19 @@ def likely_envelopes(h: Matrix, tones: Vector, centre: float, count: int) -> lis
         found = centres[shift], widths[width], power.flat[index], _NUGGETS[nugget]
         envelopes.append(Envelope(repeats / count, shape, *found))
     return envelopes
+
+
+def deviance_of_centres(h: Matrix, tones: Vector, centres: Vector, span: float) -> Vector:
+    """Minus the log-likelihood of the best profile near each of these delays, for a few tones."""
+    near = centres[:, None] + span * _SHIFTS[np.abs(_SHIFTS) <= _USUAL_SHIFT]
+    log_det, energy = _likelihood_terms(compressed(h), tones, _widths(span, len(tones)), near.ravel())
+    deviance = log_det + len(tones) * np.log(energy + TINY)
+    return deviance.min(axis=(0, 1, 3)).reshape(near.shape).min(axis=1)
+
+
+def _widths(span: float, tones: int) -> Vector:
+    """From a tenth of the resolution to nearly all the delays that the tones resolve."""
+    return span * np.geomspace(0.1 / tones, 0.4, _WIDTHS)
 
 
 def _likelihood_terms(h: Matrix, tones: Vector, widths: Vector, centres: Vector) -> tuple[Array, Array]:

@@ -11,18 +11,19 @@ from chanest.arrays import TINY, Matrix, Vector, abs2, adjoint, compressed
 from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.doppler.tiles import tiles
 from chanest.doppler.tuning import SIGNIFICANCE
-from chanest.recordings.envelope import Envelope, likely_envelopes, sample_count
+from chanest.recordings.envelope import Envelope, likely_envelopes
 from chanest.recordings.interpolation import interpolate
 
 _TILE = 96  # seen tones from which a prediction is made
-_ENVELOPES = 16
+# The fewer the tones, the more profiles fit them and the less each costs. This is their product.
+_ENVELOPES_TIMES_TONES, _MAX_ENVELOPES = 1536, 64
 # The most single paths in a tile, the log-likelihood that each must gain, and the samples that count for it.
 _MAX_PATHS, _PATH_COST, _PATH_SAMPLES = 8, 3.0, 2.0
 _OVERSAMPLING = 8
 # Straight lines between two of three tones pass on this share of a white error.
 _WHITE_GAIN = 5 / 9
-# The most weight that straight lines get. Half keeps three quarters of a gain, and halves its scatter.
-_CAUTION = 0.5
+# The most weight that straight lines get. It gives up a little of a gain for much of its scatter (fitted).
+_CAUTION = 0.6
 # The odds of a path fall as this power of its distance from the mean delay. Early ones count as farther.
 _TAIL, _EARLY = 8, 1.5
 
@@ -70,7 +71,7 @@ def _krige(h: Matrix, seen: Vector, wanted: Vector, centre: float, lead: float) 
     count = _OVERSAMPLING * len(seen)
     delays = centre + resolvable_span(seen) * (np.arange(count) / count - 0.5)
     atoms = delay_dictionary(seen, delays), _hedged_paths(seen, wanted, delays, centre)
-    envelopes = likely_envelopes(rows, seen, centre, _ENVELOPES)
+    envelopes = likely_envelopes(rows, seen, centre, min(_ENVELOPES_TIMES_TONES // len(seen), _MAX_ENVELOPES))
     filters, variances = zip(*(_wiener(one, rows, seen, wanted, *atoms) for one in envelopes), strict=True)
     shares = np.array([one.probability for one in envelopes])
     wiener = np.tensordot(shares, filters, axes=1)
@@ -82,7 +83,7 @@ def _krige(h: Matrix, seen: Vector, wanted: Vector, centre: float, lead: float) 
     gain = abs2(rows @ (wiener - straight).T).sum(axis=0)
     inside = (wanted > seen[0]) & (wanted < seen[-1])
     doubtful = var.mean() / (var.mean() + gain.mean() + lead / scale**2 + TINY)
-    caution = inside * _CAUTION * doubtful / sample_count(rows)
+    caution = inside * _CAUTION * doubtful / _sample_count(rows)
     return h @ (wiener + caution[:, None] * (straight - wiener)).T, scale**2 * (var + caution**2 * gain)
 
 
@@ -111,7 +112,7 @@ def _wiener(
     nugget = envelope.power * envelope.nugget
     precision = np.linalg.inv(envelope.covariance(seen, seen) + nugget * np.eye(len(seen)))
     cross, prior = envelope.covariance(wanted, seen), envelope.power + nugget
-    solved, samples = precision @ atoms, min(sample_count(rows), _PATH_SAMPLES)
+    solved, samples = precision @ atoms, min(_sample_count(rows), _PATH_SAMPLES)
     scores, expected = rows @ solved.conj(), (atoms.conj() * solved).real.sum(axis=0)
     for _ in range(_MAX_PATHS):
         ratio = abs2(scores).sum(axis=0) / np.where(expected > 0, expected, np.inf)
@@ -126,6 +127,12 @@ def _wiener(
         cross, prior = cross + power * np.outer(readout[:, best], atoms[:, best].conj()), prior + power
     wiener = cross @ precision
     return wiener, prior - (wiener * cross.conj()).real.sum(axis=1)
+
+
+def _sample_count(h: Matrix) -> float:
+    """The effective number of independent rows in h: 1 for a static channel."""
+    energy = np.linalg.svd(h, compute_uv=False) ** 2
+    return float(energy.sum() ** 2 / (energy**2).sum())
 
 
 def _smooth_part(residual: Matrix, seen: Vector, wanted: Vector) -> Matrix:

@@ -34,7 +34,7 @@ class ResponseEstimate:
         h: [T, K], with the packets' offsets, as it was recorded.
         var: Its error variance, [T, K]. The error of the offsets is not in it.
         coefficients: The tracker's own result, which is free of offsets. For a wide band that was tracked
-            in parts, it is the delay transform of `aligned`.
+            in parts, it is a tapered delay transform of `aligned`.
         aligned: `h` without the offsets.
         make_dictionary: Builds `dictionary`, which is large for a wide band.
         delays: Of the coefficients in cycles per subcarrier, [N]. None for an array.

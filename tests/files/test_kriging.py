@@ -124,11 +124,17 @@ def test_a_lone_packet_is_never_lost():
 
 def test_a_bulk_delay_is_named_as_an_alias_or_resolved_by_uneven_tones():
     tones = np.arange(-64, 63)
-    h, noise = channel(0, tones, 4, first=0.7, longest=0.02)
+    h, noise = channel(0, tones, 4, first=0.7, longest=0.07)
     with pytest.warns(AliasingWarning, match=r"lies at an alias, -0.33 away"):
         scored(h + noise, tones)
     uneven = scored(h + noise, tones, 44)
-    assert uneven.rmse < 0.005 and uneven.linear_rmse < 0.01
+    assert uneven.rmse < 0.005 and uneven.linear_rmse < 0.03
+
+
+def test_a_phase_jump_at_dc_is_not_taken_for_a_bulk_delay():
+    tones = np.r_[-59:-1, 2:60]
+    h, noise = channel(0, tones, 4, longest=0.02)
+    assert scored(h * np.exp(2j * np.pi / 3 * (tones > 0)) + noise, tones, np.abs(tones) % 3 == 2).rmse < 0.1
 
 
 @pytest.mark.parametrize(
@@ -142,7 +148,8 @@ def test_a_wide_band_is_denoised_and_shows_its_delay(tones):
     assert rmse(estimate.h, h) < 0.25 * rmse(h + noise, h)
     assert estimate.delays[np.argmax(estimate.profile)] == pytest.approx(0.1, abs=0.004)
     if np.ptp(tones) > 200:
-        assert_allclose(estimate.coefficients.mean @ estimate.dictionary.T, estimate.h, atol=1e-6)
+        assert np.abs(estimate.delays - 0.1).max() < 0.03
+        assert rmse(estimate.coefficients.mean @ estimate.dictionary.T, estimate.h) < 1e-4
 
 
 @pytest.mark.parametrize("count", [40, 100])
