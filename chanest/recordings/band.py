@@ -31,6 +31,7 @@ _MIN_FILL = 0.6  # the share of a comb's teeth that must have values
 _EARLY = 0.4  # the share of the circle of delays that is placed before their mean
 # The comb's own prediction of a tone stands if its variance is this many times below that of kriging.
 _CLEARLY_BETTER = 4.0
+_SPARSE = 1 / 3  # the most coefficients in its support for each tone
 _DYNAMIC_RANGE = 1e-5  # of a profile that is a transform
 _MARGIN = 3  # resolution cells that are kept on each side of the support
 
@@ -73,7 +74,9 @@ def track_band(
     if window is None and unseen.any():
         mean, added = predict_tones(y[:, seen], h[:, seen], h[:, unseen], tones[seen], tones[unseen], centre)
         own = var[:, unseen].mean(axis=0) + coefficients.learnt["noise_var"]
-        kept = on_comb & (_CLEARLY_BETTER * own < added)
+        # A fit that has taken in the ripple is sure of itself too, but it is not sparse.
+        sparse = on_comb and coefficients.support.sum() < _SPARSE * seen.sum()
+        kept = sparse & (_CLEARLY_BETTER * own < added)
         carried = np.array([np.interp(tones[unseen], tones[seen], row) for row in var[:, seen]])
         h[:, unseen] = np.where(kept, h[:, unseen], mean)
         var[:, unseen] = np.where(kept, var[:, unseen], carried + added)

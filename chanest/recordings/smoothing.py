@@ -66,6 +66,7 @@ def smooth(
         times = present[seen]
         gaps = np.isnan(y[times][:, rows])
         filled = np.where(gaps, guess[times][:, rows], y[times][:, rows])
+        gaps &= filled.any()  # Zeros have no scale at which to draw.
         fit, converged = _stable_fit(tracker, filled, gaps, times, sensing)
         part = _read_out(fit, converged, served, atoms)
         if gaps.any():

@@ -17,9 +17,8 @@ _FACTS = {
     "frequencies": ("frequency_hz", "frequencies_hz", "frequencies"),
     "spacing": ("subcarrier_spacing_hz", "subcarrier_spacing", "frequency_step_hz"),
     "sample_rate": ("sample_rate_hz", "sample_rate"),
-    "delays": ("tau", "delays", "delays_s", "pathdelays", "path_delays"),
+    "delays": ("tau", "delays", "delays_s"),
     "time_step": ("time_step_s", "time_step"),
-    "times": ("sampletimes",),
     "steps": ("step_index",),
     "taps": ("tap_index",),
     "gain_db": ("gain_db",),
@@ -64,6 +63,9 @@ def facts_of(path: PathLike, variables: Variables, chosen: str) -> dict[str, Arr
     names = dict(_FACTS)
     if leaf.startswith("coeff"):
         names["delays"] += ("delay",)  # QuaDRiGa's name, which elsewhere has other meanings
+    if "gain" in leaf:  # MATLAB's names. A saved workspace has them beside a resource grid too.
+        names["delays"] += ("pathdelays", "path_delays")
+        names["times"] = ("sampletimes",)
     facts = {}
     for fact, leaves in names.items():
         places = [start + name for start in (prefix, "") for name in leaves]

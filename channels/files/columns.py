@@ -59,13 +59,13 @@ def table_arrays(sheet: Sheet, phase_unit: str | None = None) -> dict[str, Array
     if tones is not None and tones.min() in (0, 1) and np.ptp(tones) == len(tones) - 1:
         values, tones = values[:, np.argsort(tones)], None  # they merely count the columns
     if not axes and step is None and trace is None and (index := _meaningful_index(sheet)) is not None:
-        if tones is None and (index < 0).any():
-            axes = {"subcarrier_index": 0}
+        if tones is None and (sheet.column(index) < 0).any():
+            axes = {"subcarrier_index": index}
         elif values.shape[1] > 1:
-            step = 0
+            step = index
             warnings.warn(
-                f"{sheet.path}: the index in column 1 is assumed to count steps, and its gaps to be lost "
-                "ones. If the rows are tones, head it subcarrier or frequency_hz, or give "
+                f"{sheet.path}: the index in {sheet.label(index)} is assumed to count steps, and its gaps to "
+                "be lost ones. If the rows are tones, head it subcarrier or frequency_hz, or give "
                 "--axes subcarrier,time.",
                 AxesWarning,
                 stacklevel=2,
@@ -102,14 +102,15 @@ def _with_axis_columns(
     return {"h": h, name: positions, **facts, **timing}
 
 
-def _meaningful_index(sheet: Sheet) -> Vector | None:
-    """The index that pandas writes first, unless it merely numbers the rows."""
-    if not sheet.names or sheet.names[0] not in _INDEX or sheet.is_text(0):
+def _meaningful_index(sheet: Sheet) -> int | None:
+    """The column of pandas' index, unless that merely numbers the rows."""
+    column = next((i for i, name in enumerate(sheet.names or []) if name in _INDEX), None)
+    if column is None or sheet.is_text(column) or not any(sheet.cells(column)):
         return None
-    index = sheet.column(0, complete=True)
+    index = sheet.column(column, complete=True)
     counts = index.min() >= 0 and (np.diff(index) == 1).all()
     # Tables that were joined repeat their row numbers.
-    return None if counts or len(np.unique(index)) < len(index) else index
+    return None if counts or len(np.unique(index)) < len(index) else column
 
 
 def _without_row_numbers(sheet: Sheet) -> Matrix:

@@ -117,7 +117,7 @@ def recognised(stored: Stored, beside: set[str]) -> str | None:
         return "quadriga"
     if (leaf, h.shape[1:], h.dtype.kind) in (("ht", (2048,), "f"), ("hf_all", (4000,), "c")):
         return "csinet"
-    if leaf == "pathgains" or (_MATLAB_GRIDS.fullmatch(leaf) and _is_resource_grid(h)):
+    if leaf == "pathgains":
         return "matlab-5g"
     of_users = leaf in ("channel", "channels") and ("user" in name or beside & _BESIDE_DEEPMIMO)
     if h.ndim in (3, 4) and ("deepmimo" in name or of_users):
@@ -128,11 +128,14 @@ def recognised(stored: Stored, beside: set[str]) -> str | None:
     return "nr-export" if h.ndim == 5 and {"ports", "frequency_step_hz"} <= beside else None
 
 
-def looks_like_matlab_grid(h: Array) -> bool:
-    """Whether the shape alone suggests [subcarrier, symbol, rx, tx], and not chanest's own order."""
-    if not _is_resource_grid(h) or h.shape[1] % 14:
-        return False
-    return (h.shape[1] == 14 and h.ndim == 2) or (h.ndim > 2 and h.shape[-1] <= 8)
+def signs_of_matlab_grid(stored: Stored) -> int:
+    """How many of its name and its shape suggest [subcarrier, symbol, rx, tx]. Neither alone is proof."""
+    h = stored.h
+    if not _is_resource_grid(h):
+        return 0
+    # Whole slots, and then nothing that is long enough for tones.
+    shaped = h.shape[1] % 14 == 0 and h.shape[-1] <= (14 if h.ndim == 2 else 8)
+    return shaped + bool(_MATLAB_GRIDS.fullmatch(stored.leaf))
 
 
 def _is_resource_grid(h: Array) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from chanest.arrays import Array, abs2
 from chanest.channels.files import axes as roles_of
-from chanest.channels.files.layouts import LAYOUTS, Stored, layout_name, looks_like_matlab_grid, recognised
+from chanest.channels.files.layouts import LAYOUTS, Stored, layout_name, recognised, signs_of_matlab_grid
 from chanest.errors import InputError
 
 _ANTENNA_COUNTS = (1, 2, 4, 8, 16, 32, 64)
@@ -74,7 +74,11 @@ def found_order(stored: Stored, clues: Clues) -> Order:
             return Order(h, roles)
     elif stored.delays is not None:
         return Order(h, roles_of.path_roles(h.shape, np.atleast_1d(stored.delays).shape))
-    elif form in ("mat", "hdf5") and "chanest_format" not in beside and looks_like_matlab_grid(h):
+    elif (
+        form in ("mat", "hdf5") and "chanest_format" not in beside and (signs := signs_of_matlab_grid(stored))
+    ):
+        if signs > 1:
+            return _laid_out(stored, "matlab-5g")
         matlab, usual = ["subcarrier", "time", "rx", "tx"][: h.ndim], _usual_roles(h.ndim, "subcarrier")
         return Order(h, matlab, assumption=_assumption(stored, matlab, usual, "MATLAB's 5G Toolbox"))
     if _is_evident(h, clues):

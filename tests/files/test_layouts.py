@@ -73,11 +73,13 @@ def test_sample_times_give_the_time_step(saved):
 
 def test_a_matlab_grid_is_known_by_its_name_or_assumed_from_its_shape(saved):
     grid = gaussian(RNG, (24, 14, 2))
-    assert_array_equal(load(saved("a.mat", hest=grid)).traces, grid.T)
+    assert_array_equal(load(saved("a.mat", hest=grid, pathDelays=DELAYS)).traces, grid.T)
     with pytest.warns(AxesWarning, match="subcarrier,time,rx, as in MATLAB"):
         assert_array_equal(load(saved("a.mat", H=grid)).traces, grid.T)
     with pytest.warns(AxesWarning, match="assumed to be time,subcarrier"):
         assert load(saved("wifi.mat", H=gaussian(RNG, (120, 56)))).h.shape == (120, 56)
+    with pytest.warns(AxesWarning, match="--axes time,subcarrier"):
+        load(saved("wifi.mat", hest=gaussian(RNG, (120, 56))))
 
 
 def test_deepmimo(saved):
