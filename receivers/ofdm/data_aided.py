@@ -16,6 +16,7 @@ from chanest.doppler.grid.soft_symbols import (
     as_pilots,
     deviance,
     missing_share,
+    overlap,
     solve,
 )
 from chanest.doppler.grid.stream import Stream, StreamState
@@ -114,7 +115,10 @@ class Refiner:
             candidates = [estimates[link], start]
             if link in self._learnt:
                 candidates.append(solve(grids[link], self._learnt[link], start.mean, self._array_shape))
-            estimates[link] = _best(grids[link], candidates)
+            best = _best(grids[link], candidates)
+            # Wrong decisions on streams that are hard to separate can mislead all of them.
+            if len(self._streams) == 1 or _fits_as_well(self._pilot_grid(link), best, estimates[link]):
+                estimates[link] = best
         return estimates
 
     def checked(self, estimates: list[Response]) -> list[Response]:
@@ -144,13 +148,16 @@ class Refiner:
         """The noise is the one that the pilots were fitted with, since that was checked against them."""
         shares, symbols = self._streams[0].noise_shares[link], self._layout.num_symbols
         noise_var = np.full(mean.shape[1:], np.mean([stream.noise_var[link] for stream in self._streams]))
-        unknown = variance * (mean == 0)
-        if unknown.any():
+        unknown, shared = variance * (mean == 0), np.zeros((len(shares), *mean.shape))
+        if variance.any():
             first = self.first_estimates()[link]
+            shared = overlap(
+                first.mean, noise_var.mean() * shares + first.variance.sum(axis=1).mean(axis=(1, 2))
+            )
             power = np.tensordot(1 / shares, abs2(first.mean) + first.variance, axes=1) / len(shares)
             noise_var += (power * unknown).sum(axis=0)
         times = self._streams[0].slot * symbols + np.arange(symbols)
-        return SoftGrid(self._y[link], mean, variance - unknown, noise_var, shares, times)
+        return SoftGrid(self._y[link], mean, variance - unknown, shared, noise_var, shares, times)
 
     def _with_past(self, link: int, grid: SoftGrid, start: Response) -> Response:
         """From this slot and the carried ones, under the statistics that the pilots gave."""
@@ -163,10 +170,8 @@ class Refiner:
         """The estimate with the earlier data, unless it is less certain or the new pilots contradict it."""
         grid = self._pilot_grid(link)
         carried = self._with_past(link, grid, plain)
-        (residual, freedom), (plain_residual, plain_freedom) = deviance(grid, carried), deviance(grid, plain)
-        margin = SIGNIFICANCE / 2 * np.sqrt(plain_freedom)
-        fits = residual + 2 * freedom < plain_residual + 2 * plain_freedom + margin
-        return carried if fits and carried.variance.mean() < plain.variance.mean() else plain
+        more_certain = carried.variance.mean() < plain.variance.mean()
+        return carried if more_certain and _fits_as_well(grid, carried, plain) else plain
 
     def _learn(self, as_full_grids: list[tuple[Array, Array]], links: list[int]) -> list[list[list[Prior]]]:
         """Run the engine on these links as on a grid full of pilots. The priors are by link and stream."""
@@ -195,6 +200,13 @@ class Refiner:
 def _priors(fits: Sequence[tuple[Part, StreamState]], link: int) -> list[Prior]:
     """One link's prior on each group of bundles."""
     return [Prior.of(*state.own.channel_of(link), part.columns) for part, state in fits]
+
+
+def _fits_as_well(pilots: SoftGrid, estimate: Response, first: Response) -> bool:
+    """Whether the pilots show no significantly larger error in an estimate than in the first one."""
+    scores: Matrix = np.array([deviance(pilots, one) for one in (estimate, first)])
+    risk, first_risk = scores @ [1, 2]
+    return bool(risk < first_risk + SIGNIFICANCE / 2 * np.sqrt(scores[1, 1]))
 
 
 def _best(grid: SoftGrid, candidates: list[Response]) -> Response:

@@ -97,6 +97,17 @@ def test_it_works_from_y_alone(build):
         assert another["bler"][0] == another["bler"][1]
 
 
+@pytest.mark.parametrize(("snr_db", "most"), [(2, 0.95), (12, 1.15)])
+def test_streams_that_are_hard_to_separate_do_not_spoil_the_estimate(snr_db, most):
+    link = pusch(users=2, layers=2, antennas=4)
+    trials = [link.draw(np.random.default_rng(seed)) for seed in range(3)]
+    plain, aided = (
+        sum(link.evaluate(trial, snr_db, own).metrics["rmse"][0] for trial in trials)
+        for own in (receiver(link), receiver(link, data_aided=2))
+    )
+    assert aided < most * plain
+
+
 def test_a_slot_that_decodes_gets_no_further_pass():
     link = ofdm(doppler=0.002)
     trial = link.draw(np.random.default_rng(0))

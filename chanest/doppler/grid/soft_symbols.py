@@ -1,8 +1,8 @@
 """One link's channel from soft data symbols as well as pilots. docs/data-aided.md derives the steps.
 
 This is a step of EM. A symbol with the posterior mean m and variance v adds the expected squared error
-|y - m h|^2 + v |h|^2 to the cost of a channel h. A pilot has v = 0. A symbol of which nothing is known
-observes nothing, and adds its power to the noise of the other streams.
+|y - m h|^2 + v |h - overlap|^2 to the cost of a channel h, where the overlap is 0 for a lone stream. A pilot
+has v = 0. A symbol of which nothing is known observes nothing, and adds its power to the others' noise.
 """
 
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ class SoftGrid(NamedTuple):
         y: [antennas, T, K].
         mean: Of the symbols, [S, T, K].
         variance: In the same shape. Both are zero for an unknown symbol.
+        overlap: From `overlap`, [antennas, S, T, K].
         noise_var: With the unknown symbols' power, as a mean over the antennas: [T, K].
         noise_shares: Each antenna's noise over that mean.
         times: The symbols, counted on through the slots: [T].
@@ -35,15 +36,17 @@ class SoftGrid(NamedTuple):
     y: Array
     mean: Array
     variance: Array
+    overlap: Array
     noise_var: Matrix
     noise_shares: Vector
     times: Vector
 
     @classmethod
     def joined(cls, slots: Sequence["SoftGrid"]) -> "SoftGrid":
-        y, mean, variance, noise_var, shares, times = zip(*slots, strict=True)
+        y, mean, variance, overlap, noise_var, shares, times = zip(*slots, strict=True)
         join = partial(np.concatenate, axis=-2)
-        return cls(join(y), join(mean), join(variance), join(noise_var), shares[-1], np.concatenate(times))
+        symbols = join(mean), join(variance), join(overlap)
+        return cls(join(y), *symbols, join(noise_var), shares[-1], np.concatenate(times))
 
     @property
     def precision(self) -> Array:
@@ -111,6 +114,21 @@ class Prior(NamedTuple):
         return bool((snr > 1).sum() > len(time) * len(self.frequency) / 2)
 
 
+def overlap(h: Array, noise_var: Vector) -> Array:
+    """The part of each stream's channel [antennas, S, T, K] that an LMMSE equaliser gives up to the others.
+
+    Soft symbols rest on the noise only in the direction of the rest. Without this term, streams from similar
+    directions would bias each other's estimates.
+    """
+    streams = h.shape[1]
+    if streams == 1:
+        return np.zeros_like(h)
+    matrix = h.transpose(2, 3, 0, 1)
+    covariance = np.linalg.inv(adjoint(matrix) @ (matrix / noise_var[:, None]) + np.eye(streams))
+    heard = matrix @ covariance / covariance.diagonal(0, 2, 3)[..., None, :]
+    return h - heard.transpose(2, 3, 0, 1)
+
+
 def solve(
     grid: SoftGrid, priors: Sequence[Sequence[Prior]], start: Array, array_shape: tuple[int, ...] | None
 ) -> Response:
@@ -143,7 +161,10 @@ def solve(
         for stream, band, basis, solver in solvers:
             sent, own_h = grid.mean[stream, :, band], h[:, stream, :, band]
             alone = residual[..., band] + sent * own_h
-            matched = np.tensordot(adjoint(basis), alone, axes=1) * (sent.conj() / grid.noise_var[:, band])
+            pull = grid.variance[stream, :, band] * grid.overlap[:, stream, :, band] * whiten
+            matched = (
+                np.tensordot(adjoint(basis), sent.conj() * alone + pull, axes=1) / grid.noise_var[:, band]
+            )
             own_h[:] = np.tensordot(basis, solver.mean(matched), axes=1)
             residual[..., band] = alone - sent * own_h
     return Response(h[:, :, last] / whiten[:, None], variance)
@@ -161,8 +182,8 @@ def as_pilots(grid: SoftGrid, estimate: Response) -> tuple[Array, Vector]:
     sent_error = abs2(grid.mean) * error
     noise = abs2(gain) * (grid.noise_var + sent_error.sum(axis=0) - sent_error)
     noise += (weights / level - 1) ** 2 * error
-    kept = 1 - grid.variance / (grid.noise_var * level)
-    return kept * estimate.mean + gain * grid.residual(estimate.mean)[:, None], noise.mean(axis=(1, 2))
+    pull = grid.variance / (grid.noise_var * level) * (grid.overlap - estimate.mean)
+    return estimate.mean + pull + gain * grid.residual(estimate.mean)[:, None], noise.mean(axis=(1, 2))
 
 
 def deviance(grid: SoftGrid, estimate: Response) -> tuple[float, float]:
@@ -173,7 +194,9 @@ def deviance(grid: SoftGrid, estimate: Response) -> tuple[float, float]:
     # What a stream sends where none is known adds only to the noise, and says nothing of the estimate.
     precision = grid.precision * grid.mean.any(axis=0)
     freedom = np.einsum("astk,stk->atk", estimate.variance, abs2(grid.mean)) * precision
-    cost = abs2(grid.residual(estimate.mean)) + np.einsum("astk,stk->atk", abs2(estimate.mean), grid.variance)
+    cost = abs2(grid.residual(estimate.mean)) + np.einsum(
+        "astk,stk->atk", abs2(estimate.mean - grid.overlap), grid.variance
+    )
     return float((cost * precision).sum()), float(np.minimum(freedom, 1).sum())
 
 
