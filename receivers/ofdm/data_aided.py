@@ -170,7 +170,9 @@ class Refiner:
         """The estimate with the earlier data, unless it is less certain or the new pilots contradict it."""
         grid = self._pilot_grid(link)
         carried = self._with_past(link, grid, plain)
-        more_certain = carried.variance.mean() < plain.variance.mean()
+        # The plain estimate gives each beam its own delay profile, which gains more than its variance says.
+        margin = FAR_OFF if self._array_shape else 1.0
+        more_certain = margin * carried.variance.mean() < plain.variance.mean()
         return carried if more_certain and _fits_as_well(grid, carried, plain) else plain
 
     def _learn(self, as_full_grids: list[tuple[Array, Array]], links: list[int]) -> list[list[list[Prior]]]:

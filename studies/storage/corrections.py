@@ -72,6 +72,15 @@ CORRECTIONS = {
         "lmmse was given the mean of all users' covariances, and not each user's own",
         _shares_covariances,
     ),
+    "recorded arrays": Correction(
+        1,
+        "the antennas of a link played independent stretches of a recording, even if that had an array",
+        lambda stored: (
+            stored.uplink_over("recorded")
+            and stored.setup["link.antennas"] > 1
+            and bool(stored.setup.get("channel.file"))
+        ),
+    ),
     "doppler-sbl engine": Correction(
         1,
         "doppler-sbl used another method, which failed on staggered pilots and on signals that arrive early, "
