@@ -271,3 +271,11 @@ def test_the_block_takes_sionnas_device():
 def test_bad_arguments_name_their_cause(options, message):
     with pytest.raises(ValueError, match=message):
         block(grid_with(comb()), **options)
+
+
+def test_two_symbols_warn_where_the_fading_between_them_sets_the_error():
+    two, three = (grid_with(comb(2, symbols)) for symbols in ([2, 11], [2, 7, 11]))
+    with pytest.warns(chanest.ChanestWarning, match="third symbol"):
+        run(block(two), scene(two, no=1e-4, doppler=0.025)[1], 1e-4)
+    run(block(two), scene(two, no=0.1, doppler=0.025)[1], 0.1)
+    run(block(three), scene(three, no=1e-4, doppler=0.025)[1], 1e-4)

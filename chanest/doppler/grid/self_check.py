@@ -8,7 +8,7 @@ from chanest.arrays import Vector
 from chanest.doppler.grid.band import BandState
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.stream import Stream, StreamState
-from chanest.doppler.tuning import CROWDED, FAR_OFF, FAST_TURN, NEGLIGIBLE, SIGNIFICANCE
+from chanest.doppler.tuning import CLEAR_CHANGE, CROWDED, FAR_OFF, FAST_TURN, NEGLIGIBLE, SIGNIFICANCE
 from chanest.errors import AliasingWarning, ChanestWarning
 
 
@@ -52,8 +52,8 @@ def _doppler_findings(stream: Stream, state: StreamState, symbol_rate: float) ->
     gap = np.diff(model.symbols).max(initial=0)
     widths = state.own.gather(lambda _, channel: channel.fit.statistics.fading.spectrum.width())
     # Only a path some 20 dB above the noise shows its spectrum well enough for a warning.
-    heard = state.own.gather(lambda _, channel: channel.snr.max(axis=1)) > SIGNIFICANCE**3
-    width = (widths * heard).max()
+    snr = state.own.gather(lambda _, channel: channel.snr.max(axis=1))
+    width = (widths * (snr > SIGNIFICANCE**3)).max()
     if gap > 1 and width * gap > FAST_TURN:
         yield AliasingWarning(
             f"The channel fades too fast for pilots {gap} symbols apart, so its Doppler shifts probably "
@@ -62,6 +62,12 @@ def _doppler_findings(stream: Stream, state: StreamState, symbol_rate: float) ->
     elif width > FAR_OFF * max(prior.limit, NEGLIGIBLE):
         yield ChanestWarning(
             "The channel fades faster than max_doppler says, so the estimator follows the pilots."
+        )
+    elif len(state.own.window.times) == 2 and (snr * (widths * gap) ** 4).max() > CLEAR_CHANGE:
+        # A straight line's error grows with the fourth power of the Doppler shift.
+        yield ChanestWarning(
+            "The channel changes much between the two pilot symbols, which cannot show its course. That sets "
+            "the error, and err_var may be far off. Use pilots on a third symbol."
         )
     elif prior.limit == np.inf and prior.block > len(model.symbols) and _fading_is_unseen(stream, state):
         yield ChanestWarning(
