@@ -1,16 +1,18 @@
 """Predict a downlink channel path by path. docs/prediction.md explains the method."""
 
 from collections import deque
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from chanest import checks
 from chanest.arrays import Array, adjoint
-from chanest.doppler.path_filter import PathFilter
 from chanest.doppler.tuning import MAX_WINDOW, MIN_LINES
 from chanest.errors import InputError
+
+if TYPE_CHECKING:
+    from chanest.doppler.path_filter import PathFilter
 
 # The spectra are lines, whose sum repeats after MIN_LINES periods or more.
 MAX_PERIODS = MIN_LINES // 2
@@ -49,7 +51,7 @@ class CsiPredictor:
         channel, noise_var = self._checked(h), checks.number("noise_var", noise_var, 0)
         # The receive antennas and the polarisations see the same paths, and are their sequences.
         by_axis = channel.reshape(len(channel), -1, *self._panel).transpose(0, 2, 3, 1)
-        paths = fft.fftn(by_axis, self._grid(len(channel)), axes=(0, 1, 2)) / np.sqrt(by_axis[..., 0].size)
+        paths = np.fft.fftn(by_axis, self._grid(len(channel)), (0, 1, 2)) / np.sqrt(by_axis[..., 0].size)
         self._paths.append(paths.reshape(-1, paths.shape[-1]))
         self._noise_vars.append(noise_var)
         self._shape, self._filter = channel.shape, None
@@ -66,10 +68,13 @@ class CsiPredictor:
         self._filter = self._filter or self._learn()
         blocks, (n1, n2) = self._shape[0], self._panel
         paths = self._filter.mean(ahead).reshape(*self._grid(blocks), -1)
-        by_axis = fft.ifftn(paths, axes=(0, 1, 2))[:, :n1] * np.sqrt(blocks * n1 * n2)
+        by_axis = np.fft.ifftn(paths, axes=(0, 1, 2))[:, :n1] * np.sqrt(blocks * n1 * n2)
         return by_axis.transpose(0, 3, 1, 2).reshape(self._shape)
 
-    def _learn(self) -> PathFilter:
+    def _learn(self) -> "PathFilter":
+        # The engine needs SciPy, which the codebooks do without.
+        from chanest.doppler.path_filter import PathFilter
+
         series = np.stack(self._paths, axis=-1)
         # Another estimator may have removed noise already, and too high a variance would drop weak paths.
         noise_var = min(float(np.mean(self._noise_vars)), _most_noise(series))
