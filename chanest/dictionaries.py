@@ -54,10 +54,10 @@ def pulse_dictionary(frequencies: ArrayLike, delays: ArrayLike, rolloff: float) 
     return atoms * (1 - folded + folded * delay_dictionary(-np.sign(f), delays))
 
 
-def resolvable_span(pilot_frequencies: ArrayLike) -> float:
+def resolvable_span(pilot_frequencies: ArrayLike, level: float = ALIAS_LEVEL) -> float:
     """The longest stretch of delays that these pilots tell apart.
 
-    It is the first delay after zero at which they add up nearly in phase again: one over the
+    It is the first delay after zero at which their correlation is above `level` again: one over the
     spacing of a comb, and up to one over the smallest gap for irregular pilots.
     """
     tones = np.unique(checks.finite_array("pilot_frequencies", pilot_frequencies))
@@ -68,7 +68,7 @@ def resolvable_span(pilot_frequencies: ArrayLike) -> float:
     gaps, step = np.diff(tones), 1 / (8 * np.ptp(tones))
     longest = min(1 / gaps.min(), 32 / gaps.mean())
     shifts = np.arange(0, longest + step, step)
-    in_phase = np.abs(delay_dictionary(shifts, tones).mean(axis=1)) > ALIAS_LEVEL
+    in_phase = np.abs(delay_dictionary(shifts, tones).mean(axis=1)) > level
     returns = np.flatnonzero(in_phase[1:] & ~in_phase[:-1])
     if not returns.size:
         return float(longest)

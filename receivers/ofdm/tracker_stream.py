@@ -178,7 +178,7 @@ def _window(model: PilotModel, settings: Settings) -> tuple[float, float]:
     else:
         longest = settings.max_delay + model.cell
     start = -PRECURSOR_SHARE * min(model.span, max(longest, 20 * model.cell))
-    return start, min(longest, start + model.span)
+    return start, min(longest, model.last_delay(start, settings.prefix))
 
 
 def _has_bounded_lag(tracker: Tracker) -> bool:

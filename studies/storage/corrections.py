@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from chanest.studies.loading.document import Flat
+from chanest.trackers.registry import tracker_names
 
 
 class Stored(NamedTuple):
@@ -44,6 +45,13 @@ def _shares_covariances(stored: Stored) -> bool:
     return stored.receiver["name"] == "lmmse" and drawn and stored.setup["link.users"] > 1
 
 
+def _tracks_irregular_pilots(stored: Stored) -> bool:
+    setup = stored.setup
+    if setup["link.kind"] != "ofdm" or stored.receiver["name"] not in tracker_names():
+        return False
+    return bool(setup.get("pilots.file")) or setup.get("pilots.pattern") in ("random", "coherence", "mse")
+
+
 CORRECTIONS = {
     "late first path": Correction(
         1,
@@ -80,6 +88,12 @@ CORRECTIONS = {
             and stored.setup["link.antennas"] > 1
             and bool(stored.setup.get("channel.file"))
         ),
+    ),
+    "partial aliases": Correction(
+        1,
+        "with some irregular pilots, a tracker's search stopped short of the cyclic prefix, and it took the "
+        "latest paths for early ones",
+        _tracks_irregular_pilots,
     ),
     "doppler-sbl engine": Correction(
         1,

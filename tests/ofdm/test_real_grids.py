@@ -279,3 +279,13 @@ def test_two_symbols_warn_where_the_fading_between_them_sets_the_error():
         run(block(two), scene(two, no=1e-4, doppler=0.025)[1], 1e-4)
     run(block(two), scene(two, no=0.1, doppler=0.025)[1], 0.1)
     run(block(three), scene(three, no=1e-4, doppler=0.025)[1], 1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"tracker": "km-sbl", "rho": 0.999}], ids=["doppler-sbl", "km-sbl"])
+def test_a_design_serves_the_last_delays_of_its_window(options):
+    """These pilots have the least coherence over 40 taps, and a partial alias at 41."""
+    mask = np.zeros((14, 144), bool)
+    mask[np.ix_([1, 5, 8, 12], [0, 4, 9, 13, 33, 47, 51, 55, 70, 79, 89, 103, 107, 117, 130, 134])] = True
+    grid = grid_with(mask, fft_size=192, num_guard_carriers=(24, 24), cyclic_prefix_length=48)
+    h, y = scene(grid, delays=(0, 20, 39))
+    assert error_db(run(block(grid, **options), y, 0.01)[0], h) < -20

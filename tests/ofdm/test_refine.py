@@ -1,5 +1,7 @@
 """`refine`, and the weighted posterior under it."""
 
+import warnings
+
 import numpy as np
 import pytest
 from grids import comb, error_db, grid_with, multipath, run
@@ -164,12 +166,12 @@ def test_wrong_symbols_are_left_out_with_a_warning():
     np.testing.assert_allclose(h_hat, estimator(y, NO)[0])
 
 
-@pytest.mark.filterwarnings("ignore::chanest.ChanestWarning")
 @pytest.mark.parametrize(("scale", "no"), [(0, 0.1), (0, 0), (1, 0), (1e-9, 1e-20)])
 def test_any_scale_gives_finite_results(scale, no):
     layout = layout_of()
     (h,), (x,), (y,) = slots_of(layout, no=0.0)
-    h_hat, err_var = refined(GridEstimator(layout), layout, scale * y, x, no=np.array(no))
+    with warnings.catch_warnings(action="ignore", category=chanest.ChanestWarning):
+        h_hat, err_var = refined(GridEstimator(layout), layout, scale * y, x, no=np.array(no))
     assert np.isfinite(err_var).all()
     assert abs2(h_hat - scale * h).mean() < 1e-3 * (scale**2 or 1)
 

@@ -48,6 +48,15 @@ def test_a_folder_names_the_corrections_of_its_trials_for_good(link, channel, re
     assert extended.outdated_by() == describe(study, extended).outdated_by() == expected
 
 
+@pytest.mark.parametrize(
+    ("receiver", "pattern", "expected"),
+    [("km-sbl", "coherence", ["partial aliases"]), ("km-sbl", "uniform", []), ("genie", "coherence", [])],
+)
+def test_partial_aliases_concern_trackers_on_irregular_pilots(receiver, pattern, expected):
+    study = load_study({"receivers": [receiver], "pilots": {"pattern": pattern}})
+    assert describe(study, as_first_release(describe(study))).outdated_by() == expected
+
+
 def test_the_results_of_such_a_folder_carry_the_warning(tmp_path):
     folder = shutil.copytree(FIXTURES / "format-1", tmp_path / "old")
     manifest = json.loads((folder / "run.json").read_text())

@@ -56,7 +56,7 @@ def window(model: PilotModel, prefix: int, max_delay: float | None) -> tuple[flo
     room = np.clip(max(cell, model.span - 1.5 * prefix), PRECURSOR_SHARE * model.span, model.span / 3)
     start = -min(early, room)
     # A stream's last delays look like the first ones of the stream that shares its pilots.
-    end = start + model.span - (len(model.weights) > 1) * min(cell, model.span / 4)
+    end = model.last_delay(start, prefix) - (len(model.weights) > 1) * min(cell, model.span / 4)
     return start, min(longest, end)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.dictionaries import ALIAS_LEVEL, resolvable_span
-from chanest.doppler.tuning import MIN_COMB, MIN_PART
+from chanest.doppler.tuning import FULL_ALIAS, MIN_COMB, MIN_PART
 from chanest.errors import InputError
 
 
@@ -157,6 +157,20 @@ class PilotModel:
                 )
             span = np.abs(np.fft.fftfreq(size, 1 / self.fft_size)[peaks]).min(initial=span)
         return float(span)
+
+    def last_delay(self, start: float, prefix: int) -> float:
+        """The end of the longest window of delays from `start`. Within the prefix, it passes partial aliases.
+
+        A pattern that was designed for a window often has such an alias just beyond it.
+        """
+        end = start + self.span
+        if end >= prefix or len(self.weights) > 1:
+            return end
+        return max(end, min(prefix, start + self._sparse_span))
+
+    @cached_property
+    def _sparse_span(self) -> float:
+        return resolvable_span(self.tones / self.fft_size, FULL_ALIAS)
 
     @cached_property
     def combs(self) -> Combs | None:
