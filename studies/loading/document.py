@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,9 @@ PRESETS = Path(__file__).parents[1] / "presets"
 MAX_STUDY_BYTES = 2**20
 
 Flat = dict[str, Any]
+
+# Quoted text, or a bare name that is a whole value within a list or a table.
+_NAME_OR_TEXT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(?<![^\s\[,=])[A-Za-z_][\w.:/-]*(?=\s*[\]},])""")
 
 # What a line that TOML rejects may look like, and what to say about it.
 _SLIPS = {
@@ -91,9 +95,16 @@ def _parse_value(text: str) -> Any:
     except (ValueError, RecursionError) as error:
         if items := re.fullmatch(r"\[([^\[\]{}]*)\];?", text):
             return [_parse_value(item.strip()) for item in items[1].split(",") if item.strip()]
-        if text[0] in "[{\"'":
-            raise InputError(f"--set value {text} is not valid TOML: {error}.") from None
-        return text
+        if text[0] not in "[{\"'":
+            return text
+        with suppress(ValueError, RecursionError):
+            return tomllib.loads(f"value = {_NAME_OR_TEXT.sub(_quoted, text)}")["value"]
+        raise InputError(f"--set value {text} is not valid TOML: {error}.") from None
+
+
+def _quoted(match: re.Match[str]) -> str:
+    word = match[0]
+    return word if word[0] in "\"'" or word in ("true", "false", "inf", "nan") else f'"{word}"'
 
 
 def plain(value: Any) -> Any:

@@ -208,6 +208,13 @@ def test_the_resolved_study_states_the_defaults_and_means_the_same(study):
         ('sweep."feedback.bits"=[2,none]', ("sweep.feedback.bits", [2, "none"])),
         ("receivers.ls (pilots).lag=1", ("receivers.ls (pilots).lag", 1)),
         ('description="a=b"', ("description", "a=b")),
+        (
+            'receivers=[perfect, {name=km-sbl, label="a, b]", joint=true, lag=none, rho=9e-1}]',
+            (
+                "receivers",
+                ["perfect", {"name": "km-sbl", "label": "a, b]", "joint": True, "lag": "none", "rho": 0.9}],
+            ),
+        ),
     ],
 )
 def test_set_takes_toml_values_and_bare_names(text, parsed):
