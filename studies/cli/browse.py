@@ -5,9 +5,18 @@ from typing import Annotated
 
 import typer
 
+# A preset's use follows from the start of its name.
+USES = {
+    "BER and BLER against SNR": ("demo", "ofdm-", "pusch-", "umi-"),
+    "pilot design": ("pilot-",),
+    "FDD feedback in 5G NR": ("nr-",),
+    "FDD feedback on a simpler link": ("fdd-",),
+    "the papers' figures": ("paper-",),
+}
+
 
 def list_choices() -> None:
-    """List the presets, receivers and channels."""
+    """List the presets by their use, and the receivers and channels."""
     from chanest.link import KINDS, scenario_class
     from chanest.studies.loading.document import preset_file, preset_names, read_document
     from chanest.studies.loading.reference import summary
@@ -15,7 +24,9 @@ def list_choices() -> None:
     from chanest.trackers.registry import tracker_names
 
     presets = {name: read_document(preset_file(name)).get("description", "") for name in preset_names()}
-    _print_section("Presets (chanest run NAME, chanest show NAME)", presets)
+    print("Run a preset with `chanest run NAME`, or print it as a file to edit with `chanest show NAME`.\n")
+    for use, starts in USES.items():
+        _print_section(f"Presets for {use}", {n: text for n, text in presets.items() if n.startswith(starts)})
     print("Receivers on every kind of link: the trackers")
     print(
         fill(

@@ -97,6 +97,15 @@ def test_list_names_everything(command):
     assert words >= {*preset_names(), *tracker_names(), *references, "tdl", "angular", "recorded"}
 
 
+def test_list_groups_the_presets_by_use_with_the_papers_last(command):
+    sections = [text for text in command("list")[1].split("\n\n") if text.startswith("Presets for")]
+    groups = [re.findall(r"^  (\S+)", text, re.M) for text in sections]
+    assert sorted(name for group in groups for name in group) == preset_names()
+    assert groups[0][0] == "demo"
+    assert groups[1] == ["pilot-density", "pilot-design"]
+    assert groups[-1] == [name for name in preset_names() if name.startswith("paper-")]
+
+
 @pytest.mark.parametrize("preset", preset_names())
 def test_a_shown_preset_is_the_preset_and_its_comments_are_its_defaults(command, preset):
     def meaning(source):
