@@ -15,7 +15,7 @@ def to_db(power_ratio: ArrayLike) -> Array:
 
 
 def rmse(estimate: ArrayLike, truth: ArrayLike) -> float:
-    """Relative mean squared error, sum|error|^2 / sum|truth|^2. There is no root."""
+    """The normalised mean square error (NMSE), sum|error|^2 / sum|truth|^2. No root is taken."""
     guess, true = _pair(estimate, truth)
     if not true.any():
         raise InputError("truth is all zero, so a relative error is undefined.")

@@ -1,6 +1,7 @@
 """Tables derived from the results, and their text."""
 
 import math
+import os
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -49,10 +50,10 @@ def is_numeric(column: pd.Series) -> bool:
 
 
 def value_text(value: Any) -> str:
-    """A swept value."""
+    """A swept value. An input file within the current folder is shown by its path from there."""
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float) else str(value).removeprefix(f"{Path.cwd()}{os.sep}")
 
 
 def place_text(place: dict[str, Any], snr_name: str = "SNR") -> str:
