@@ -4,7 +4,7 @@ TORCH_VENV ?= .venv-torch
 LOWEST_VENV ?= .venv-lowest
 BIN = $(VENV)/bin
 
-.PHONY: demo install test test-slow test-torch test-lowest lint typecheck notebooks clean
+.PHONY: demo install test test-slow test-torch test-lowest lint typecheck docs notebooks clean
 
 demo: install  ## Simulate the BLER curves of the README into results/demo
 	$(BIN)/chanest run demo --workers 2 --out results/demo
@@ -46,6 +46,9 @@ typecheck: install
 	rm -rf build/lib build/typing
 	$(BIN)/pip install --quiet --no-deps --target build/typing .
 	cd build/typing && $(abspath $(BIN))/mypy --config-file $(CURDIR)/pyproject.toml chanest
+
+docs: install  ## Build the manual as a site, in build/docs/index.html
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
 notebooks: install  ## Run the notebooks at full size, and store their outputs
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb

@@ -29,6 +29,10 @@ class StateBounds(NamedTuple):
     Attributes:
         exact: The Bayesian Cramer-Rao bound. It is also the mismatched bound of belief propagation.
         mean_field: The mismatched bound of mean field: the smaller variance that it believes in.
+
+    >>> from chanest.bounds import bayesian_crb
+    >>> bayesian_crb([[1.0]], steps=1, rho=0.9, power=1.0, noise_var=1.0).exact.round(3).tolist()
+    [[0.5]]
     """
 
     exact: Array
@@ -36,7 +40,12 @@ class StateBounds(NamedTuple):
 
 
 class ParameterBounds(NamedTuple):
-    """The least variance of an estimate of f [N], of the innovation variances [N] and of the noise."""
+    """The least variance of an estimate of f [N], of the innovation variances [N] and of the noise.
+
+    >>> from chanest.bounds import parameter_crb
+    >>> parameter_crb(rho=[0.9], power=[1.0], noise_var=1.0, rows=10, steps=100).noise_var
+    0.001
+    """
 
     rho: Vector
     innovation_var: Vector

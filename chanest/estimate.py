@@ -24,6 +24,12 @@ class Estimate:
         learnt: The statistics in use at the end, such as `power`, `rho` and `noise_var`.
         readout_var: Maps B [K, N] to the variance of B x, [T, K]. Without it, `project`
             takes the errors of the coefficients as uncorrelated.
+
+    >>> import numpy as np
+    >>> import chanest
+    >>> estimate = chanest.track("kalman", [[2.0]], [[1.0]], rho=0.9, power=1.0, noise_var=1.0)
+    >>> estimate.mean.round(3).tolist(), estimate.var.round(3).tolist()
+    ([[1.0]], [[0.5]])
     """
 
     mean: Array

@@ -4,7 +4,14 @@ from pydantic import BaseModel, ConfigDict
 
 
 class Table(BaseModel):
-    """A table of a study file. A field's docstring is its help text; a `Path` field names an input file."""
+    """A table of a study file. A field's docstring is its help text; a `Path` field names an input file.
+
+    >>> from chanest.link import Table
+    >>> class Antenna(Table):
+    ...     gain_db: float = 0.0
+    >>> Antenna(gain_db=3)
+    Antenna(gain_db=3.0)
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 

@@ -44,6 +44,12 @@ class AngularChannel:
             Varshney. Otherwise their angles are uniform within the spread.
         paths: By default, as many as there are DFT beams within the spread.
         fading: "jakes", or "ar1" with the same correlation from one step to the next.
+
+    >>> import numpy as np
+    >>> from chanest.channels.angular import AngularChannel
+    >>> channel, rng = AngularChannel(64, angle_spread=10), np.random.default_rng(0)
+    >>> channel.response(channel.cluster(rng), rng, steps=20).shape  # subcarriers, steps, antennas
+    (1, 20, 64)
     """
 
     array_shape: int | Sequence[int]

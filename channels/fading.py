@@ -17,6 +17,12 @@ class JakesFading:
         shape: Of the array of independent processes.
         rng: The source of randomness.
         num_sinusoids: Per process.
+
+    >>> import numpy as np
+    >>> from chanest.channels import JakesFading
+    >>> fading = JakesFading(0.01, (3,), np.random.default_rng(0))
+    >>> fading(100).shape  # steps, processes
+    (100, 3)
     """
 
     def __init__(
@@ -50,6 +56,12 @@ class AR1Fading:
         shape: Of the array of independent processes.
         rng: The source of randomness.
         real: Real samples in place of circular complex ones.
+
+    >>> import numpy as np
+    >>> from chanest.channels import AR1Fading
+    >>> x = AR1Fading(0.9, (5000,), np.random.default_rng(0))(2)  # 2 steps of 5000 processes
+    >>> round(float(np.mean(x[1] * x[0].conj()).real), 1)
+    0.9
     """
 
     def __init__(

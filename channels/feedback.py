@@ -20,7 +20,15 @@ _LOST_NAMES = ("lost", "loss", "dropped", "missing", "nack")
 
 @dataclass(frozen=True)
 class MarkovLoss:
-    """Two-state losses: p0 is the chance of staying lost, and p1 of staying received."""
+    """Two-state losses: p0 is the chance of staying lost, and p1 of staying received.
+
+    >>> import numpy as np
+    >>> from chanest.channels.feedback import MarkovLoss
+    >>> losses = MarkovLoss.from_rate(0.2, burst_length=4)
+    >>> received = losses(np.random.default_rng(0), 100_000)
+    >>> losses.p0, round(float(received.mean()), 1)
+    (0.75, 0.8)
+    """
 
     p0: float
     p1: float

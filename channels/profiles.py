@@ -15,7 +15,12 @@ MAX_DELAY = 1e-2  # seconds; anything longer was typed in another unit
 
 @dataclass(frozen=True)
 class DelayProfile:
-    """Path delays in seconds and their linear powers, which are scaled to sum to 1."""
+    """Path delays in seconds and their linear powers, which are scaled to sum to 1.
+
+    >>> from chanest.channels import DelayProfile
+    >>> DelayProfile.from_db([0, 200e-9], [0, -3]).powers.round(2).tolist()
+    [0.67, 0.33]
+    """
 
     delays: Vector
     powers: Vector

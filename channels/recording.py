@@ -31,6 +31,12 @@ class Recording:
         name: For messages.
         leading: The role of each axis before the steps, if known: "trace", or one of `ANTENNA_AXES`.
         origin: The variable or layout that was chosen, where that is worth saying.
+
+    >>> import numpy as np
+    >>> from chanest.channels import Recording
+    >>> paths = Recording(np.ones((10, 1)), kind="paths", delays=np.array([0.0]))
+    >>> paths.on_subcarriers(np.arange(-6, 6), spacing=15e3).h.shape  # steps, subcarriers
+    (10, 12)
     """
 
     h: Array
@@ -100,7 +106,7 @@ class Recording:
         return next((axis for axis in axes if self.h.shape[axis] >= antennas), None)
 
     def grouped(self, *axes: int) -> "Recording":
-        """With `h` as [groups, *these leading axes, steps, K]. The other leading axes count the groups."""
+        """With `h` as [groups, these leading axes, steps, K]. The other leading axes count the groups."""
         places = [*axes, -2, -1]
 
         def regroup(values: Array) -> Array:

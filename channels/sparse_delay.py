@@ -32,6 +32,12 @@ class SparseDelayChannel(backend.phy().channel.ChannelModel):  # type: ignore[mi
             each call is a new draw, as with Sionna's own models.
         seed: Without it, the draws follow Sionna's `config.seed`.
         precision: "single" or "double"; by default Sionna's setting.
+
+    >>> from chanest.channels import SparseDelayChannel
+    >>> model = SparseDelayChannel("vehicular-a", max_doppler=200.0)
+    >>> gains, delays = model(batch_size=2, num_time_steps=14, sampling_frequency=14e3)
+    >>> tuple(gains.shape), tuple(delays.shape)
+    ((2, 1, 1, 1, 1, 6, 14), (2, 1, 1, 6))
     """
 
     def __init__(

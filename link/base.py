@@ -17,7 +17,12 @@ TrialT = TypeVar("TrialT")
 
 @dataclass(frozen=True)
 class ReceiverSpec:
-    """One entry of a study's `receivers`: what to run, what to call it, and its options."""
+    """One entry of a study's `receivers`: what to run, what to call it, and its options.
+
+    >>> from chanest.link import ReceiverSpec
+    >>> ReceiverSpec("km-sbl", "KM-SBL", {"rho": 0.99}).options
+    {'rho': 0.99}
+    """
 
     name: str
     label: str
@@ -25,7 +30,13 @@ class ReceiverSpec:
 
 
 class Ratio(NamedTuple):
-    """One trial's share of a metric. Over trials, the metric is sum(numerator) / sum(denominator)."""
+    """One trial's share of a metric. Over trials, the metric is sum(numerator) / sum(denominator).
+
+    >>> import numpy as np
+    >>> from chanest.link import Ratio
+    >>> Ratio.of_error(estimate=np.array([1.0, 1.0]), truth=np.array([1.0, 2.0]))
+    Ratio(numerator=1.0, denominator=5.0)
+    """
 
     numerator: float
     denominator: float = 1.0
@@ -45,6 +56,11 @@ class Outcome:
         curves: Metrics against time, each a numerator [T] over a denominator [T] as one [2, T] array.
         example: Arrays for the figures that show a single trial. Only the first trial's are kept.
         warnings: The texts of the warnings that concern this case, where it was one of a batch.
+
+    >>> from chanest.link import Outcome, Ratio
+    >>> outcome = Outcome({"ber": Ratio(3, 1000), "bler": Ratio(1, 2)})
+    >>> outcome.metrics["ber"].numerator
+    3
     """
 
     metrics: dict[str, Ratio]
@@ -63,7 +79,23 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 class Link(ABC, Generic[TrialT]):
-    """A simulated chain. A trial is drawn once and then shown to every receiver at every SNR."""
+    """A simulated chain. A trial is drawn once and then shown to every receiver at every SNR.
+
+    >>> import numpy as np
+    >>> from chanest.link import Link, Outcome, Ratio
+    >>> class Bpsk(Link):
+    ...     def receiver(self, spec):
+    ...         return np.sign
+    ...     def draw(self, rng):
+    ...         return rng.choice([-1, 1], 1000), rng.standard_normal(1000)
+    ...     def evaluate(self, trial, snr_db, receiver):
+    ...         sent, noise = trial
+    ...         wrong = receiver(sent + 10 ** (-snr_db / 20) * noise) != sent
+    ...         return Outcome({"ber": Ratio(int(wrong.sum()), wrong.size)})
+    >>> link = Bpsk()
+    >>> link.evaluate(link.draw(np.random.default_rng(0)), 20.0, np.sign).metrics
+    {'ber': Ratio(numerator=0, denominator=1000)}
+    """
 
     @abstractmethod
     def receiver(self, spec: ReceiverSpec) -> Any:
@@ -98,7 +130,16 @@ class Link(ABC, Generic[TrialT]):
 
 
 class Scenario(Table, ABC):
-    """The tables that describe one kind of link. Importing and checking them needs no Sionna."""
+    """The tables that describe one kind of link. Importing and checking them needs no Sionna.
+
+    >>> import numpy as np
+    >>> from chanest.link import ReceiverSpec, scenario_class
+    >>> link = scenario_class("linear")().build()
+    >>> trial, receiver = link.draw(np.random.default_rng(0)), link.receiver(ReceiverSpec("m-sbl", "M-SBL"))
+    >>> error, energy = link.evaluate(trial, 20.0, receiver).metrics["rmse"]
+    >>> bool(error / energy < 0.01)
+    True
+    """
 
     @abstractmethod
     def build(self) -> Link[Any]:

@@ -1,4 +1,4 @@
-"""The engine of `doppler-sbl`. docs/receivers.md explains the method; this is where to find each step.
+"""The engine of `doppler-sbl`. docs/methods/engine.md has the equations; this is where to find each step.
 
 model, spectrum             The Gaussian model, and the Doppler spectrum in it
 comb, separable, scattered  Its exact posterior, for three forms of the sensing matrix

@@ -17,7 +17,14 @@ MAX_RANK = 4
 
 
 class User(ABC):
-    """The end that measures the channel."""
+    """The end that measures the channel.
+
+    >>> import numpy as np
+    >>> from chanest.feedback import make_scheme
+    >>> user = make_scheme("nr-type1", ports=(8, 2), subbands=13).user()
+    >>> len(user.report(np.ones((52, 4, 32))))
+    34
+    """
 
     @abstractmethod
     def report(self, h: ArrayLike) -> Array:
@@ -33,7 +40,13 @@ class User(ABC):
 
 
 class Station(ABC):
-    """The end that precodes."""
+    """The end that precodes.
+
+    >>> from chanest.feedback import make_scheme
+    >>> station = make_scheme("nr-type1", ports=(8, 2), subbands=13).station()
+    >>> station.receive(None).shape  # a lost report still gives a precoder
+    (13, 32, 1)
+    """
 
     @abstractmethod
     def receive(self, bits: ArrayLike | None) -> Array:
@@ -53,6 +66,11 @@ class Scheme(ABC):
         subbands: The number of precoders across the band. `subband_index` maps resource blocks to them.
         rank: The number of layers.
         intervals: The number of slot intervals that one report describes. It is 1 unless a scheme sets it.
+
+    >>> from chanest.feedback import make_scheme
+    >>> scheme = make_scheme("nr-etype2", ports=(8, 2), subbands=13, combination=1)
+    >>> scheme.num_ports, scheme.pmi_bits
+    (32, 62)
     """
 
     ports: tuple[int, int]
@@ -132,6 +150,18 @@ class Codebook(Scheme):
 
     A subclass defines `encode` and `decode`. Its ends check the channel and the bits, scale the precoder to
     unit power, and keep the last precoder when a report is lost.
+
+    >>> import numpy as np
+    >>> from chanest.feedback import Codebook
+    >>> class BestPort(Codebook):
+    ...     def encode(self, h):
+    ...         return np.arange(self.num_ports) == abs(h).sum(axis=(0, 1)).argmax()
+    ...     def decode(self, bits):
+    ...         return np.tile(bits[:, None], (self.subbands, 1, 1))
+    >>> scheme = BestPort(ports=(2, 1), subbands=1)
+    >>> bits = scheme.user().report([[[0.1, 0.2, 0.9, 0.3]]])
+    >>> abs(scheme.station().receive(bits)).ravel().tolist()
+    [0.0, 0.0, 1.0, 0.0]
     """
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Predict a downlink channel path by path. docs/prediction.md explains the method."""
+"""Predict a downlink channel path by path. docs/methods/prediction.md explains the method."""
 
 from collections import deque
 from typing import TYPE_CHECKING
@@ -25,6 +25,8 @@ class CsiPredictor:
         ports: (N1, N2), for 2 N1 N2 ports in 3GPP's order: polarisation slowest, then N1, then N2.
         memory: The measurements that it learns from and filters.
 
+    >>> import numpy as np
+    >>> from chanest.feedback import CsiPredictor
     >>> predictor = CsiPredictor(ports=(2, 1))
     >>> for period in range(8):
     ...     predictor.step(np.full((6, 1, 4), np.exp(0.5j * period)), noise_var=0.0)

@@ -38,6 +38,8 @@ class AutoregressivePredictor:
         order: Of the model, once there are more measurements than that.
         memory: The measurements that it is fitted to.
 
+    >>> import numpy as np
+    >>> from chanest.feedback import AutoregressivePredictor
     >>> predictor = AutoregressivePredictor()
     >>> for period in range(4):
     ...     predictor.step([np.exp(0.5j * period)], 0.0)

@@ -25,12 +25,26 @@ CQI_OFFSETS = (0, 1, 2, -1)
 
 
 class Csi(NamedTuple):
-    """What the station knows after a report."""
+    """What the station knows after a report.
 
-    precoder: Array  # [subbands, ports, rank]
+    Attributes:
+        precoder: [subbands, ports, rank].
+        rank: The number of layers that the user chose.
+        cqi: The wideband CQI, which is an index into the CQI table.
+        subband_cqi: [subbands]. It repeats the wideband CQI unless subband CQIs are reported.
+
+    >>> import numpy as np
+    >>> from chanest.feedback import CsiReporting
+    >>> reporting = CsiReporting("nr-type1", ports=(2, 1), subbands=1)
+    >>> csi = reporting.station().receive(reporting.user().report(np.ones((24, 1, 4)), noise_var=1e-3))
+    >>> csi.rank, csi.cqi
+    (1, 15)
+    """
+
+    precoder: Array
     rank: int
-    cqi: int  # wideband, an index into the CQI table
-    subband_cqi: Array  # [subbands]; the wideband CQI throughout, unless subband CQIs are reported
+    cqi: int
+    subband_cqi: Array
 
 
 class CsiReporting:
@@ -48,6 +62,7 @@ class CsiReporting:
         schemes: The scheme for each rank.
         part1_bits: The fixed length of Part 1, with which every report begins.
 
+    >>> from chanest.feedback import CsiReporting
     >>> CsiReporting("nr-etype2", ports=(8, 2), subbands=13, ranks=(1, 2), subband_cqi=True).part1_bits
     34
     """

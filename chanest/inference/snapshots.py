@@ -20,6 +20,12 @@ class Snapshots:
         y: [T, m], or [L, T, m] for L sequences that share their statistics and losses.
         sensing: A, [m, N] or [T, m, N].
         received: [T] bool.
+
+    >>> import numpy as np
+    >>> import chanest
+    >>> data = chanest.Snapshots(np.ones((5, 2)), np.ones((2, 3)), np.ones(5, bool))
+    >>> data.steps, data.coefficients
+    (5, 3)
     """
 
     y: Array

@@ -36,6 +36,10 @@ class Band:
         fft_size: A tap is 1 / fft_size of the symbol.
         subcarriers: [K], ascending signed indices about DC.
         forbidden: Positions that must not carry a pilot.
+
+    >>> from chanest.pilots import Band
+    >>> Band.centred(8, guards=(1, 0), dc_null=True).subcarriers.tolist()
+    [-3, -2, -1, 1, 2, 3]
     """
 
     fft_size: int

@@ -28,6 +28,11 @@ class AngularPrior:
         array_shape: The antennas of a linear array, or the rows and columns of a planar one.
         covariance: E[h h^H]; it is scaled to a mean diagonal of 1.
         snr_db: Of a pilot that leaves one antenna.
+
+    >>> from chanest.pilots import AngularPrior, design_matrix
+    >>> prior = AngularPrior.sector(32, azimuth=(-10, 10))
+    >>> design_matrix(prior, 12).shape  # pilots, antennas
+    (12, 32)
     """
 
     array_shape: int | Sequence[int]

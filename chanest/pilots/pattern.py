@@ -22,6 +22,7 @@ class Pattern:
         symbols: The OFDM symbols of a slot that carry pilots. None stands for all.
         powers: Of the pilots, nested like `subcarriers`, with 1 for that of a data symbol.
 
+    >>> from chanest.pilots import Pattern
     >>> Pattern([[0, 2], [1, 3]], symbols=[1]).mask(2, 5).astype(int).tolist()
     [[0, 0, 0, 0, 0], [1, 1, 1, 1, 0]]
     """

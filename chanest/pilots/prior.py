@@ -25,6 +25,11 @@ class Prior:
         doppler: The maximum Doppler shift of a Jakes spectrum, in cycles per OFDM symbol. With it the
             channel is estimated over a slot; without it, each pilot symbol on its own.
         num_symbols: In a slot.
+
+    >>> from chanest.pilots import Band, Prior, predicted_mse, uniform
+    >>> band, one_path = Band.centred(64), Prior([0.0], [1.0], snr_db=10)
+    >>> round(1 / predicted_mse(uniform(band, 8), band, one_path))  # 1 + 8 pilots times the SNR
+    81
     """
 
     delays: Vector

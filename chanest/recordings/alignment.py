@@ -32,6 +32,12 @@ class Offsets:
         phase: In radians at subcarrier 0.
         timing: In cycles per subcarrier; over the subcarrier spacing, that is seconds.
         gain: In amplitude, about 1.
+
+    >>> import numpy as np
+    >>> from chanest.recordings import fit_offsets
+    >>> packets = np.exp(1j * np.array([[0.0], [0.5]])) * np.ones(16)
+    >>> np.diff(fit_offsets(packets, np.arange(-8, 8)).phase).round(2).tolist()
+    [0.5]
     """
 
     phase: Vector

@@ -31,6 +31,15 @@ class Holdout:
         rmse: Of the estimate.
         linear_rmse: Of linear interpolation across each packet, after the same alignment and with the
             mean delay taken out.
+
+    >>> from functools import partial
+    >>> import numpy as np
+    >>> from chanest.recordings import estimate_response, holdout
+    >>> tones = np.arange(-30, 30)
+    >>> h = np.tile(1 + 0.5 * np.exp(-2j * np.pi * 0.08 * tones), (10, 1))
+    >>> scores = holdout(partial(estimate_response, subcarriers=tones), h, tones, snr_db=30)
+    >>> scores.rmse < scores.linear_rmse
+    True
     """
 
     estimate: ResponseEstimate

@@ -40,6 +40,13 @@ class ResponseEstimate:
         delays: Of the coefficients in cycles per subcarrier, [N]. None for an array.
         offsets: Those that were removed before tracking, if any.
         diagnosis: Whether the packets carry offsets. None for an array.
+
+    >>> import numpy as np
+    >>> from chanest.recordings import estimate_response
+    >>> h = np.ones((10, 32), complex)
+    >>> h[4, 7] = np.nan  # a missing entry
+    >>> round(float(estimate_response(h, np.arange(-16, 16)).h[4, 7].real), 2)
+    1.0
     """
 
     h: Matrix

@@ -42,6 +42,15 @@ class Tracker(ABC):
     Args:
         noise_var: Variance of each noise entry. 0 stands for noise far below the signal.
         noise_cov: Covariance of coloured noise, [m, m], in place of `noise_var`.
+
+    >>> import numpy as np
+    >>> import chanest
+    >>> class MatchedFilter(chanest.Tracker):
+    ...     def fit(self, data):
+    ...         mean, support = data.y @ data.sensing.conj(), np.ones(data.coefficients, bool)
+    ...         return chanest.Estimate(mean, np.full(mean.shape, self.noise_var), support, data.received)
+    >>> MatchedFilter(noise_var=0.1).track([[1.0, 2.0]], np.eye(2)).mean.tolist()
+    [[1.0, 2.0]]
     """
 
     noise_var: float | None = None
@@ -117,6 +126,12 @@ class OnlineTracker(Tracker):
 
     A subclass defines `start` and `advance`. If it holds snapshots back it also defines `flush`,
     and if it has a model of time, `predict`.
+
+    >>> import chanest
+    >>> tracker = chanest.make_tracker("kalman", lag=0, rho=0.5, power=1.0, noise_var=1.0)
+    >>> now, ahead = tracker.step([2.0], [[1.0]]), tracker.predict(1)
+    >>> now.mean.round(3).tolist(), ahead.mean.round(3).tolist()
+    ([[1.0]], [[0.5]])
     """
 
     def __post_init__(self) -> None:

@@ -44,6 +44,14 @@ class DopplerSBL(OnlineTracker):
         p0: The chance of staying lost. Learnt if not given.
         p1: The chance of staying received. Learnt if not given.
         joint: The sequences on the last batch axis share their statistics and losses.
+
+    >>> import numpy as np
+    >>> from chanest.trackers.doppler import DopplerSBL
+    >>> rng = np.random.default_rng(0)
+    >>> A = rng.standard_normal((20, 60))
+    >>> y = np.outer(np.cos(0.1 * np.arange(50)), A[:, 7]) + 0.1 * rng.standard_normal((50, 20))
+    >>> np.flatnonzero(DopplerSBL().track(y, A).support).tolist()
+    [7]
     """
 
     lag: int | None = None

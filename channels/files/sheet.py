@@ -24,6 +24,13 @@ class Sheet:
         names: The header in lower case, or None if there is none.
         rows: The cells as text.
         lines: Each row's line in the file.
+
+    >>> from pathlib import Path
+    >>> from chanest.channels.files import read_table
+    >>> _ = Path("profile.csv").write_text("Delay;Power\\n0;1\\n200;0,5\\n")
+    >>> sheet = read_table("profile.csv")
+    >>> sheet.column(sheet.find("power")).tolist()
+    [1.0, 0.5]
     """
 
     path: Path

@@ -40,6 +40,13 @@ class LDPC5GDecoder(backend.phy().Block):  # type: ignore[misc]
 
     Outputs:
         Bits or LLRs, [..., k] or [..., n].
+
+    >>> import sionna.phy as phy
+    >>> from chanest.link.coding import LDPC5GDecoder
+    >>> encoder, bits = phy.fec.ldpc.LDPC5GEncoder(k=100, n=200), phy.mapping.BinarySource()([4, 100])
+    >>> decoded = LDPC5GDecoder(encoder)(8 * encoder(bits) - 4)
+    >>> float(phy.utils.compute_ber(bits, decoded))
+    0.0
     """
 
     def __init__(

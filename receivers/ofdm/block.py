@@ -46,6 +46,17 @@ class SBLChannelEstimator(backend.estimator_base()):  # type: ignore[misc]
         h_hat: [batch, num_rx, num_rx_ant, num_tx, num_streams_per_tx, num_ofdm_symbols,
             num_effective_subcarriers].
         err_var: Its error variance, of the same shape.
+
+    >>> import sionna.phy as phy
+    >>> from chanest.channels import SparseDelayChannel
+    >>> from chanest.receivers import SBLChannelEstimator
+    >>> grid = phy.ofdm.ResourceGrid(14, 64, 30e3, pilot_pattern="kronecker",
+    ...                              pilot_ofdm_symbol_indices=[2, 11])
+    >>> x = phy.mapping.QAMSource(2)([8, 1, 1, int(grid.num_data_symbols)])
+    >>> y = phy.channel.OFDMChannel(SparseDelayChannel(), grid)(phy.ofdm.ResourceGridMapper(grid)(x), 0.01)
+    >>> h_hat, err_var = SBLChannelEstimator(grid)(y, 0.01)
+    >>> tuple(h_hat.shape)
+    (8, 1, 1, 1, 1, 14, 64)
     """
 
     def __init__(

@@ -60,6 +60,10 @@ class Study:
         points: One for each combination of the swept values. Points may share a set-up.
         draft: The keys as they were stated.
         folders: Where the user's own modules are looked for.
+
+    >>> from chanest.studies import load_study
+    >>> load_study("demo", {"receivers": ["perfect"], "snr_db": "0:5:10", "trials": 50})
+    <Study demo: perfect; 50 trials at [0.0, 5.0, 10.0] dB>
     """
 
     name: str

@@ -39,6 +39,12 @@ class Results(ResultData):
         warnings: Failures, and whatever else deserves a second look.
         versions: Of the packages that ran the trials.
         study_files: The text that reproduces each run, by name.
+
+    >>> from chanest.studies import run_study
+    >>> results = run_study({"receivers": ["m-sbl"], "snr_db": [20], "trials": 2, "link": {"kind": "linear"}})
+    >>> nmse = results.table.query("metric == 'rmse'")
+    >>> bool(nmse["value"].item() < 0.01), int(nmse["trials"].item())
+    (True, 2)
     """
 
     @cached_property

@@ -1,11 +1,9 @@
 """What every scheme promises, the subbands and SGCS, and the errors."""
 
 import pickle
-import re
 import subprocess
 import sys
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -226,12 +224,3 @@ def test_the_package_loads_on_first_use_and_without_a_framework():
         "assert not {'sionna', 'tensorflow', 'torch', 'numba', 'scipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-@pytest.mark.parametrize("name", ["codebooks.md", "tracked-feedback.md"])
-def test_the_manuals_examples_run(name):
-    page = (Path(__file__).parents[2] / "docs" / name).read_text(encoding="utf-8")
-    examples, namespace = re.findall(r"^```python\n(.*?)^```", page, re.S | re.M), {"__name__": __name__}
-    assert examples
-    for example in examples:
-        exec(compile(example, name, "exec"), namespace)

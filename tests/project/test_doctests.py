@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
+NEED_SIONNA = ("chanest.channels.sparse_delay", "chanest.link.coding.block", "chanest.receivers.ofdm.block")
 
 
 def modules_with_examples():
@@ -15,11 +16,13 @@ def modules_with_examples():
         for path in sorted((ROOT / folder).rglob("*.py")):
             if ">>> " in path.read_text(encoding="utf-8"):
                 name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-                yield name if folder == "chanest" else f"chanest.{name}"
+                name = name if folder == "chanest" else f"chanest.{name}"
+                yield pytest.param(name, marks=pytest.mark.sionna if name in NEED_SIONNA else [])
 
 
 @pytest.mark.parametrize("name", list(modules_with_examples()))
-def test_a_modules_examples_hold(name):
+def test_a_modules_examples_hold(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     failed, attempted = doctest.testmod(import_module(name))
     assert attempted > 0
     assert failed == 0

@@ -106,7 +106,7 @@ def public_names(source):
 
 
 def examples(source):
-    for page in [source / "README.md", *source.glob("docs/*.md")]:
+    for page in [source / "README.md", *source.glob("docs/**/*.md")]:
         yield from re.findall(r"^```py(?:thon)?\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
     for notebook in source.glob("notebooks/*.ipynb"):
         for cell in json.loads(notebook.read_text("utf-8"))["cells"]:

@@ -1,9 +1,7 @@
 """What earlier releases wrote must still open, and the reference must match the code."""
 
-import re
 import runpy
 import shutil
-import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -64,11 +62,3 @@ def test_every_key_has_help(kind):
         k.name for k in keys if not (k.field.description or k.tables or k.name.endswith((".model", ".kind")))
     }
     assert not silent
-
-
-@pytest.mark.parametrize("page", ["study-file.md", "studies.md"])
-def test_the_manuals_study_files_load(page):
-    blocks = re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
-    assert blocks
-    for block in blocks:
-        assert load_study({"receivers": ["perfect"], "link": {"kind": "fdd"}} | tomllib.loads(block)).points

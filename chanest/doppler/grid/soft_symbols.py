@@ -1,4 +1,4 @@
-"""One link's channel from soft data symbols as well as pilots. docs/data-aided.md derives the steps.
+"""One link's channel from soft data symbols as well as pilots. docs/methods/data-aided.md has the method.
 
 This is a step of EM. A symbol with the posterior mean m and variance v adds the expected squared error
 |y - m h|^2 + v |h - overlap|^2 to the cost of a channel h, where the overlap is 0 for a lone stream. A pilot

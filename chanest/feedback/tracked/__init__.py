@@ -1,4 +1,4 @@
-"""Tracked feedback, which is not a 3GPP format. docs/tracked-feedback.md explains the method.
+"""Tracked feedback, which is not a 3GPP format. docs/methods/tracked-feedback.md explains the method.
 
 scheme        The settings and the two ends
 belief        The tracker that both ends run
