@@ -1,12 +1,12 @@
 """Sphinx's settings. `make docs` builds the site, and neither that nor reading it needs a network."""
 
 import re
-from html import escape
 from typing import Any
 
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
+from sphinx.util.logging import getLogger
 
 import chanest
 
@@ -16,8 +16,8 @@ release = chanest.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3
-# Curly quotes and dashes would spoil the flags and values that readers copy.
-smartquotes = False
+# Curly quotes would spoil the values that readers copy.
+smartquotes_action = "D"
 
 html_theme = "furo"
 html_title = "chanest"
@@ -31,21 +31,20 @@ default_role = "literal"
 autodoc_default_options = {"members": True, "special-members": "__call__"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
+
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 napoleon_custom_sections = [("Inputs", "params_style"), ("Outputs", "params_style")]
 
 
 def write_mathml(writer: Any, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, whereas Sphinx's default would fetch MathJax for each page."""
-    latex = node.astext()
-    if isinstance(node, nodes.math_block):
-        writer.body.append(
-            f'<div class="equation" title="{escape(latex)}">{convert(latex, display="block")}</div>'
-        )
-    else:
-        writer.body.append(convert(latex))
+    is_block = isinstance(node, nodes.math_block)
+    mathml = convert(node.astext(), display="block" if is_block else "inline")
+    if "\\" in mathml:
+        getLogger(__name__).warning("This formula has a command that MathML lacks.", location=node)
+    writer.body.append(f'<div class="equation">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 
 
@@ -56,11 +55,12 @@ def keep_bars(app: Sphinx, what: str, name: str, member: Any, options: Any, line
     ]
 
 
-def is_pydantics(app: Sphinx, what: str, name: str, member: Any, skip: bool, options: Any) -> bool:
-    return skip or name.startswith("model_")
+def is_boilerplate(app: Sphinx, what: str, name: str, member: Any, skip: bool, options: Any) -> bool:
+    """The members that pydantic and named tuples add."""
+    return skip or name.startswith("model_") or str(member.__doc__).startswith("Alias for field")
 
 
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("autodoc-process-docstring", keep_bars)
-    app.connect("autodoc-skip-member", is_pydantics)
+    app.connect("autodoc-skip-member", is_boilerplate)

@@ -95,6 +95,7 @@ class Scheme(ABC):
 
     @property
     def num_ports(self) -> int:
+        """The number of antenna ports, 2 N1 N2."""
         return 2 * self.ports[0] * self.ports[1]
 
     @property

@@ -34,16 +34,17 @@ class Snapshots:
 
     @property
     def steps(self) -> int:
-        """T."""
+        """The number of snapshots, T."""
         return self.y.shape[-2]
 
     @property
     def coefficients(self) -> int:
-        """N."""
+        """The number of coefficients, N."""
         return self.sensing.shape[-1]
 
     @property
     def is_real(self) -> bool:
+        """Whether the data are real, and not complex."""
         return not np.iscomplexobj(self.y)
 
     @property
@@ -52,6 +53,7 @@ class Snapshots:
         return float(abs2(self.y[..., self.received, :]).mean()) if self.received.any() else 0.0
 
     def sensing_at(self, step: int) -> Matrix:
+        """The matrix A of one snapshot, [m, N]."""
         return self.sensing if self.sensing.ndim == 2 else self.sensing[step]
 
     def flat_power(self) -> float:

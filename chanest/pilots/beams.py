@@ -84,6 +84,7 @@ class AngularPrior:
 
     @property
     def noise_var(self) -> float:
+        """The noise variance at `snr_db`, for a channel of unit power."""
         return 10 ** (-self.snr_db / 10)
 
     def likely_beams(self) -> Matrix:

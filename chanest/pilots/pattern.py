@@ -62,6 +62,7 @@ class Pattern:
 
     @property
     def num_streams(self) -> int:
+        """The number of streams, each with its own pilots."""
         return len(self._positions)
 
     @property

@@ -63,6 +63,7 @@ class Prior:
 
     @property
     def noise_var(self) -> float:
+        """The noise variance at `snr_db`, for a channel of unit power."""
         return 10 ** (-self.snr_db / 10)
 
     def frequency_modes(self, band: Band) -> Matrix:

@@ -174,7 +174,7 @@ class OnlineTracker(Tracker):
         """Take the next snapshot, y [m] with A [m, N]. The caller may reuse both arrays afterwards.
 
         Returns:
-            The snapshots that are now final: one without a lag, else None or several.
+            The snapshots that are now final. That is one without a lag, and otherwise None or several.
         """
         snapshot, masked = checks.data_and_mask("y", y)
         if masked is not None:

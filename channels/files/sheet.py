@@ -40,6 +40,7 @@ class Sheet:
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return len(self.rows[0])
 
     def find(self, *names: str) -> int | None:
@@ -59,6 +60,7 @@ class Sheet:
         )
 
     def cells(self, column: int) -> list[str]:
+        """The text in each row of a column."""
         return [row[column] for row in self.rows]
 
     def is_text(self, column: int) -> bool:

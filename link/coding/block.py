@@ -39,7 +39,7 @@ class LDPC5GDecoder(backend.phy().Block):  # type: ignore[misc]
         llr_ch: log(P(1) / P(0)) of the coded bits, [..., n].
 
     Outputs:
-        Bits or LLRs, [..., k] or [..., n].
+        decoded: Bits or LLRs, [..., k] or [..., n].
 
     >>> import sionna.phy as phy
     >>> from chanest.link.coding import LDPC5GDecoder
