@@ -42,6 +42,8 @@ MAX_SHARE = 0.998
 
 # --- The error that comes of learning the powers ---
 
+# So many cells are taken to hide in the noise while even the strongest is near it (fitted).
+MISSED_CELLS = 3.0
 # Beyond the pilots, the variance is multiplied by its own growth to this exponent (fitted).
 EXTRAPOLATION_ERROR = 1 / 3
 

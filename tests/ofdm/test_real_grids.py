@@ -289,3 +289,10 @@ def test_a_design_serves_the_last_delays_of_its_window(options):
     grid = grid_with(mask, fft_size=192, num_guard_carriers=(24, 24), cyclic_prefix_length=48)
     h, y = scene(grid, delays=(0, 20, 39))
     assert error_db(run(block(grid, **options), y, 0.01)[0], h) < -20
+
+
+def test_err_var_counts_the_paths_that_hide_in_the_noise():
+    grid = grid_with(comb(8, shape=(14, 128)))
+    h, y = scene(grid, links=(64, 1, 1), no=3.0, delays=CLUSTER, doppler=0.03)
+    with warnings.catch_warnings(action="ignore"):
+        assert abs(score(grid, h, y, 3.0)[1]) < 3

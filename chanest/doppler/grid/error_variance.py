@@ -6,7 +6,7 @@ from scipy.special import j0
 from chanest.arrays import TINY, Array, Vector, abs2
 from chanest.doppler.learning import Fit
 from chanest.doppler.powers import sample_count
-from chanest.doppler.tuning import CERTAIN_CELL, EXTRAPOLATION_ERROR, NEGLIGIBLE
+from chanest.doppler.tuning import CERTAIN_CELL, EXTRAPOLATION_ERROR, MISSED_CELLS, NEGLIGIBLE
 
 
 def learning_error(fit: Fit, snr: Array, atoms_per_cell: float) -> Vector:
@@ -20,7 +20,7 @@ def learning_error(fit: Fit, snr: Array, atoms_per_cell: float) -> Vector:
     smoother = fit.smoother
     uncertain = (snr / (1 + snr) ** 2).sum(axis=1) / atoms_per_cell
     # While even the strongest cell is near the noise, others like it have probably been missed.
-    uncertain += 1 / (1 + snr.max(axis=1) / CERTAIN_CELL)
+    uncertain += MISSED_CELLS / (1 + snr.max(axis=1) / CERTAIN_CELL)
     pilots = smoother.column_energy.max()
     noise = fit.statistics.noise_var / (pilots * smoother.time_weights.max(axis=1) + TINY)
     samples = sample_count(smoother, smoother.time_weights) + TINY
