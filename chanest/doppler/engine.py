@@ -148,8 +148,8 @@ class Engine:
 
     def _is_due(self, age: int, surprised: Vector) -> Vector:
         """The links whose spectrum the schedule searches at this update, [B]."""
-        # A few single snapshots show little of the spectrum, so it is searched between the doublings too.
-        growing = not self.doppler.block and age < REVIEW_PERIOD / 2 and age % 3 == 0 and is_review(age // 3)
+        # A few single snapshots show little of the spectrum, so each few more may change it.
+        growing = not self.doppler.block and age < REVIEW_PERIOD / 2 and age % (1 + age // YOUTH) == 0
         # A sudden change spoils the spectrum until the snapshots before it have left the window.
         recovering = [calm > YOUTH and is_review(calm) for calm in (age - surprised).tolist()]
         return np.array(recovering) | is_review(age) | growing
