@@ -40,9 +40,9 @@ def test_the_rays_sum_to_the_channel_that_sionna_makes_of_them(cell):
         2e9, "low", handset, station, "downlink", False, False, **backend.urban_versions()["16.1"]
     )
     topology = channel.gen_single_sector_topology(
-        1, 6, cell.lower(), isd=150.0, min_ut_velocity=8.0, max_ut_velocity=8.0
+        1, 10, cell.lower(), isd=150.0, min_ut_velocity=8.0, max_ut_velocity=8.0
     )
-    model.set_topology(*topology[:5], backend.to_tensor(np.arange(6)[None] < 2))
+    model.set_topology(*topology[:5], backend.to_tensor(np.arange(10)[None] < 2))
     rays = model._ray_sampler(model._lsp)
     phases = rng.uniform(-np.pi, np.pi, (*rays.aoa.shape, 4))
     rays.phases = None

@@ -28,8 +28,8 @@ def ofdm(doppler=0.02, **link):
     return OfdmScenario.model_validate(tables).build()
 
 
-def pusch(**link):
-    channel = {"model": "cdl", "profile": "B", "delay_spread": 300e-9, "speed": 30.0}
+def pusch(speed=30.0, **link):
+    channel = {"model": "cdl", "profile": "B", "delay_spread": 300e-9, "speed": speed}
     return PuschScenario.model_validate({"link": {"prbs": 4, **link}, "channel": channel}).build()
 
 
@@ -118,7 +118,9 @@ def test_a_slot_that_decodes_gets_no_further_pass():
 
 @pytest.mark.parametrize("build", [ofdm, pusch])
 def test_a_stateful_receiver_carries_decoded_slots_forward(build):
-    link = ofdm(0.001, slots=5, warmup=1, codeword_bits=2000) if build is ofdm else pusch(slots=5, warmup=1)
+    # Earlier slots tell most about a slow channel.
+    slots = {"slots": 5, "warmup": 1}
+    link = ofdm(0.001, codeword_bits=2000, **slots) if build is ofdm else pusch(3.0, **slots)
     trials = [link.draw(np.random.default_rng(seed)) for seed in range(3)]
     plain, aided = (
         sum(link.evaluate(trial, 22, receiver(link, data_aided=n)).metrics["rmse"][0] for trial in trials)
