@@ -1,11 +1,13 @@
 """The data-aided receiver on the OFDM and PUSCH links."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pytest
 
 import chanest
+from chanest import backend
 from chanest.arrays import abs2, gaussian
 from chanest.link import ReceiverSpec
 from chanest.link.coding.qam import Qam
@@ -116,11 +118,15 @@ def test_a_slot_that_decodes_gets_no_further_pass():
     assert {**aided, "seconds": 0} == {**plain, "seconds": 0}
 
 
-@pytest.mark.parametrize("build", [ofdm, pusch])
-def test_a_stateful_receiver_carries_decoded_slots_forward(build):
-    # Earlier slots tell most about a slow channel.
-    slots = {"slots": 5, "warmup": 1}
-    link = ofdm(0.001, codeword_bits=2000, **slots) if build is ofdm else pusch(3.0, **slots)
+@pytest.mark.parametrize(
+    "build",
+    [partial(ofdm, 0.001, codeword_bits=2000), partial(pusch, 3.0), pusch],
+    ids=["ofdm", "slow pusch", "fast pusch"],
+)
+def test_a_stateful_receiver_carries_decoded_slots_forward(build, request):
+    if build is pusch and backend.uses_torch():
+        request.applymarker(pytest.mark.xfail(reason="Sionna 2's uplink fades otherwise: the gain is 15%."))
+    link = build(slots=5, warmup=1)
     trials = [link.draw(np.random.default_rng(seed)) for seed in range(3)]
     plain, aided = (
         sum(link.evaluate(trial, 22, receiver(link, data_aided=n)).metrics["rmse"][0] for trial in trials)
