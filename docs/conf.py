@@ -14,7 +14,7 @@ project = "chanest"
 release = chanest.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-myst_enable_extensions = ["dollarmath", "html_image"]
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 # Curly quotes would spoil the values that readers copy.
 smartquotes_action = "D"
@@ -31,7 +31,6 @@ default_role = "literal"
 autodoc_default_options = {"members": True, "special-members": "__call__"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 napoleon_attr_annotations = False
