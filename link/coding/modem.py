@@ -12,7 +12,7 @@ from chanest.link.coding.codes import longest_code
 from chanest.link.coding.qam import Qam
 from chanest.link.coding.tables import Coding
 
-BITS_PER_SYMBOL = {"qpsk": 2, "16-qam": 4, "64-qam": 6, "256-qam": 8}
+BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16-qam": 4, "64-qam": 6, "256-qam": 8}
 
 
 class Frame(NamedTuple):

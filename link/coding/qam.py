@@ -1,4 +1,4 @@
-"""Sionna's Gray-mapped QAM constellations, with a mapper and a demapper on arrays."""
+"""Sionna's BPSK and Gray-mapped QAM constellations, with a mapper and a demapper on arrays."""
 
 from functools import cache
 
@@ -18,10 +18,14 @@ CHUNK = 2**16
 
 
 class Qam:
-    """The even bits of a symbol choose its real part, and the odd ones its imaginary part."""
+    """The even bits of a symbol choose its real part, and the odd ones its imaginary part.
+
+    One bit per symbol is BPSK, which has only the real part.
+    """
 
     def __init__(self, bits_per_symbol: int) -> None:
         self.bits_per_symbol, self.points = bits_per_symbol, _points(bits_per_symbol)
+        self._num_axes = min(bits_per_symbol, 2)
         self._place_values = (1 << np.arange(bits_per_symbol)[::-1]).astype(np.uint16)
         # Both axes are the same PAM. Its levels are listed by their labels, as binary numbers.
         real_bits = (np.arange(len(self.points)) & int(self._place_values[1::2].sum())) == 0
@@ -40,14 +44,15 @@ class Qam:
         usable = np.isfinite(symbols) & (variances < MAX_NOISE)
         if not usable.all():
             symbols, variances = np.where(usable, symbols, 0), np.where(usable, variances, np.inf)
-        axes = np.array([symbols.real, symbols.imag], np.float32)
+        axes = np.array([symbols.real, symbols.imag][: self._num_axes], np.float32)
         precisions = 1 / np.maximum(variances.astype(np.float32), MIN_NOISE)
         llr = np.empty((len(symbols), self.bits_per_symbol), np.float32)
         step = CHUNK // (2 * len(self._levels))
         for start in range(0, len(symbols), step):
             part = slice(start, start + step)
             for bit, values in enumerate(self._pam_llr(axes[:, part], precisions[part], max_log)):
-                llr[part, 2 * bit], llr[part, 2 * bit + 1] = values
+                for axis, along_axis in enumerate(values):
+                    llr[part, self._num_axes * bit + axis] = along_axis
         return llr.reshape(*x_hat.shape[:-1], -1)
 
     def moments(self, prior: Array, x_hat: Array, no_eff: Array) -> tuple[Array, Array]:
@@ -58,20 +63,20 @@ class Qam:
         """
         usable = np.isfinite(x_hat) & (no_eff < MAX_NOISE)
         x_hat, precision = np.where(usable, x_hat, 0), usable / np.clip(no_eff, MIN_NOISE, MAX_NOISE)
-        axes = np.stack([x_hat.real, x_hat.imag], axis=-1)
+        axes = np.stack([x_hat.real, x_hat.imag][: self._num_axes], axis=-1)
         logits = np.square(axes[..., None] - self._levels) * -precision[..., None, None]
         # A known bit must outweigh any likelihood.
-        by_axis = np.clip(prior, -CERTAIN, CERTAIN).reshape(*x_hat.shape, -1, 2).swapaxes(-1, -2)
+        by_axis = np.clip(prior, -CERTAIN, CERTAIN).reshape(*x_hat.shape, -1, self._num_axes).swapaxes(-1, -2)
         labels = (np.arange(len(self._levels)) >> np.arange(by_axis.shape[-1])[::-1, None]) & 1
         logits += np.minimum(by_axis, 0) @ labels + np.minimum(-by_axis, 0) @ (1 - labels)
         chances = np.exp(logits - logits.max(axis=-1, keepdims=True))
         chances /= chances.sum(axis=-1, keepdims=True)
         mean = chances @ self._levels
         variance = (chances * np.square(self._levels - mean[..., None])).sum(axis=(-2, -1))
-        return mean[..., 0] + 1j * mean[..., 1], variance
+        return mean[..., 0] + 1j * mean[..., 1:].sum(axis=-1), variance
 
     def _pam_llr(self, axes: Matrix, precisions: Vector, max_log: bool) -> list[Matrix]:
-        """For each bit of a level's label, the LLRs [2, S] of the real and imaginary parts [2, S]."""
+        """For each bit of a level's label, the LLRs [axes, S] of the symbols' parts [axes, S]."""
         if len(self._levels) == 2:
             return [-4 * self._levels[0] * precisions * axes]
         logits = np.square(axes - self._levels[:, None, None]) * -precisions
@@ -93,4 +98,5 @@ def _by_bit(values: Array, combine: np.ufunc) -> list[Array]:
 
 @cache
 def _points(bits_per_symbol: int) -> Vector:
-    return backend.to_numpy(backend.phy().mapping.Constellation("qam", bits_per_symbol).points)
+    kind = "pam" if bits_per_symbol == 1 else "qam"
+    return backend.to_numpy(backend.phy().mapping.Constellation(kind, bits_per_symbol).points)

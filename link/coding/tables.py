@@ -11,6 +11,7 @@ from chanest.table import Table
 MAX_BLOCK_BITS, MAX_LOW_RATE_BITS = 8448, 3824
 
 Decoder = Literal["fast", "layered", "sionna"]
+Modulation = Literal["bpsk", "qpsk", "16-qam", "64-qam", "256-qam"]
 
 
 class Decoding(Table):
@@ -24,7 +25,7 @@ class Decoding(Table):
 class Coding(Decoding):
     """The keys of a [link] table that choose modulation and coding."""
 
-    modulation: Literal["qpsk", "16-qam", "64-qam", "256-qam"] = "qpsk"
+    modulation: Modulation = "qpsk"
     """Gray-mapped, with unit mean energy."""
     code: Literal["none", "turbo", "ldpc"] = "turbo"
     """The LTE Turbo code (6 iterations), 5G LDPC (20 iterations), or none."""

@@ -15,7 +15,7 @@ from chanest.channels.models.recorded import RecordedChannel
 from chanest.channels.models.sionna_model import FddSionnaChannel
 from chanest.channels.models.sources import FddGeometry
 from chanest.errors import InputError
-from chanest.link.coding.tables import Coding
+from chanest.link.coding.tables import Coding, Modulation
 from chanest.table import Table
 
 MAX_ANTENNAS = 1024
@@ -65,7 +65,7 @@ class FddSettings(Coding):
     """The total power of the data over that of a pilot. Beamforming adds up to 10 log10(antennas) dB."""
     symbols: int = Field(default=48, ge=1, le=100_000)
     """Data symbols in each slot, on each subcarrier."""
-    modulation: Literal["qpsk", "16-qam", "64-qam", "256-qam"] = "16-qam"
+    modulation: Modulation = "16-qam"
     """Gray-mapped, with unit mean energy."""
     code: Literal["none", "turbo", "ldpc"] = "ldpc"
     """The LTE Turbo code (6 iterations), 5G LDPC (20 iterations), or none."""
