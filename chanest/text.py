@@ -70,7 +70,7 @@ def is_binary(file: Path) -> bool:
         raw = stream.read(4096)
     if raw.startswith(tuple(_MARKS)) or (_unmarked_utf16(raw) and not re.search(rb"[\x01-\x08]|\0{3}", raw)):
         return False
-    return len(re.findall(rb"[\x00-\x08\x0e-\x19]", raw)) > len(raw) / 100
+    return len(re.findall(rb"[\x00-\x08\x0e-\x19\x7f]", raw)) > len(raw) / 100
 
 
 def check_writable(path: PathLike) -> None:

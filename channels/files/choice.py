@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from chanest.arrays import Array
-from chanest.channels.files.variables import Variables, stack_name
+from chanest.channels.files.variables import Variables, split
 from chanest.channels.profiles import MAX_DELAY
 from chanest.errors import ChanestWarning, InputError, unknown_name
 from chanest.text import PathLike
@@ -33,16 +33,22 @@ def choose(path: PathLike, variables: Variables, wanted: str | None) -> str:
     if wanted is not None:
         name = str(wanted).strip().lstrip("/")
         alike = [known for known in variables if known.lower() == name.lower()]
+        alike = alike or [known for known in variables if _letters(known) == _letters(name)]
         if name in variables or len(alike) == 1:
             return name if name in variables else alike[0]
-        inside = [known for known in variables if re.match(rf"{re.escape(name)}[./({{]", known)]
+        inside = _inside(variables, name)
+        if not inside and (cells := re.match(r"(.*)[{(][\w:]*:", name)) and _inside(variables, cells[1]):
+            offered = _candidates({known: variables[known] for known in _inside(variables, cells[1])})
+            raise InputError(
+                f"{path}: {name} is no range of entries that share a shape; {_offer(variables, offered)}"
+            )
         if not inside:
             raise InputError(f"{path}: {unknown_name('variable', wanted, list(variables)[:500])}")
         variables = {known: variables[known] for known in inside}
     if "chanest_format" in variables and "h" in variables:
         return "h"
     candidates = _candidates(variables)
-    if "S21" in candidates and set(candidates) <= _TWO_PORTS:
+    if "S21" in candidates and {name.split("_")[0] for name in candidates} <= _TWO_PORTS:
         return "S21"  # the transmission of a two-port measurement
     if len(candidates) == 1:
         return candidates[0]
@@ -50,16 +56,14 @@ def choose(path: PathLike, variables: Variables, wanted: str | None) -> str:
         objects = [name for name, variable in variables.items() if variable.kind == "object"]
         advice = " Only MATLAB can read its tables and objects: save their numbers as arrays." * bool(objects)
         raise InputError(f"{path} holds no array of numbers that could be a channel.{advice}")
-    listed = ", ".join(f"{name} {list(variables[name].shape)}" for name in candidates[:_LISTED])
-    more = f" and {len(candidates) - _LISTED} more" if len(candidates) > _LISTED else ""
-    raise InputError(f"{path} holds several arrays; choose a variable from: {listed}{more}.")
+    raise InputError(f"{path} holds several arrays; {_offer(variables, candidates)}")
 
 
 def facts_of(path: PathLike, variables: Variables, chosen: str) -> dict[str, Array]:
     """What stands beside the channel in its struct or group, or else at the top of the file."""
     known = {name.lower(): name for name, v in variables.items() if v.is_numeric and name != chosen}
     # The entries of a stack are taken to share the facts of the first.
-    prefix, leaf = split(chosen.lower().replace(":", "1"))
+    prefix, leaf = split((variables[chosen].entries or [chosen])[0].lower())
     names = dict(_FACTS)
     if leaf.startswith("coeff"):
         names["delays"] += ("delay",)  # QuaDRiGa's name, which elsewhere has other meanings
@@ -76,17 +80,34 @@ def facts_of(path: PathLike, variables: Variables, chosen: str) -> dict[str, Arr
     return _unnamed_delays(path, variables, chosen) | facts
 
 
-def split(name: str) -> tuple[str, str]:
-    """The struct or group, and the name within it."""
-    cut = max(name.rfind("."), name.rfind("/")) + 1
-    return name[:cut], name[cut:]
+def _letters(name: str) -> str:
+    """Without the underscores that the joining of real and imaginary parts puts between words."""
+    return name.lower().replace("_", "")
+
+
+def _inside(variables: Variables, name: str) -> list[str]:
+    return [known for known in variables if re.match(rf"{re.escape(name)}[./({{]", known)]
+
+
+def _offer(variables: Variables, candidates: list[str]) -> str:
+    listed = ", ".join(f"{name} {list(variables[name].shape)}" for name in candidates[:_LISTED])
+    more = f" and {len(candidates) - _LISTED} more" if len(candidates) > _LISTED else ""
+    ragged = [name for name in candidates if variables[name].entries and not re.search(r"[{(]:", name)]
+    advice = (
+        f" A range, as in --variable '{ragged[0]}', stacks the entries that share a shape. Any others "
+        "within it count as lost packets."
+        if ragged
+        else ""
+    )
+    return f"choose a variable from: {listed}{more}.{advice}"
 
 
 def _candidates(variables: Variables) -> list[str]:
     facts = {name for names in _FACTS.values() for name in names}
     numeric = [n for n, v in variables.items() if v.is_numeric and split(n)[1].lower() not in facts]
     # A stack stands for its entries.
-    numeric = [name for name in numeric if stack_name(name) not in variables]
+    stacked = {entry for variable in variables.values() for entry in variable.entries}
+    numeric = [name for name in numeric if name not in stacked]
     arrays = [name for name in numeric if variables[name].size > 1]
     pickled = [name for name, v in variables.items() if v.kind == "pickled"]
     # Sionna RT's gains may be a real pair of parts, with other real arrays beside them.

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from itertools import count
 
@@ -11,8 +12,9 @@ import numpy as np
 
 from chanest import checks
 from chanest.arrays import Array, Matrix, Vector
+from chanest.channels.files.analyser import trace_columns
 from chanest.channels.files.counters import unwrapped
-from chanest.channels.files.sheet import Sheet
+from chanest.channels.files.sheet import Sheet, split_unit
 from chanest.channels.files.units import HERTZ, SECONDS, in_si, unit_of
 from chanest.channels.files.values import complex_values
 from chanest.errors import AxesWarning, ChanestWarning, InputError
@@ -33,16 +35,16 @@ _LAST_AXIS = {
 }
 _INDEX = ("", "index", "unnamed: 0")  # as pandas heads it
 _ROW_NUMBER = (*_INDEX, "#", "n", "no", "row", "path")
-_S_PARAMETER = re.compile(r"s_?(\d)_?(\d)(?!\d)")
 
 
 def table_arrays(sheet: Sheet, phase_unit: str | None = None) -> dict[str, Array]:
     """The values as "h", [traces, steps, tones] less any absent axes, and what the table says of the axes.
 
-    Several S-parameters are variables of their own, such as "S21".
+    An analyser's traces are variables of their own, such as "S21".
     """
     if sheet.names is None:
         return {"h": _without_row_numbers(sheet)}
+    sheet = _with_frequencies_once(sheet)
     trace, counter, clock = sheet.find(*_TRACE), sheet.find(*_COUNTER), sheet.find(*_CLOCK)
     axes = {name: column for name, words in _LAST_AXIS.items() if (column := sheet.find(*words)) is not None}
     keys = {trace, counter, clock, *axes.values()} | {
@@ -50,11 +52,11 @@ def table_arrays(sheet: Sheet, phase_unit: str | None = None) -> dict[str, Array
     }
     labels, values = complex_values(sheet, [i for i in range(sheet.width) if i not in keys], phase_unit)
     step = clock if counter is None else counter
-    parameters = [f"S{found[1]}{found[2]}" for label in labels if (found := _S_PARAMETER.search(label))]
-    if "frequency_hz" in axes and len(set(parameters)) == len(labels) > 1:
-        apart = [_with_axis_columns(sheet, column[:, None], axes, trace, step) for column in values.T]
-        named = {name: arrays.pop("h") for name, arrays in zip(parameters, apart, strict=True)}
-        return named | apart[0]
+    if "frequency_hz" in axes and (traces := trace_columns(labels, values)):
+        _warn_of_repeats(sheet, labels, traces)
+        apart = [_with_axis_columns(sheet, values[:, own], axes, trace, step) for own in traces.values()]
+        named = {name: arrays.pop("h") for name, arrays in zip(traces, apart, strict=True)}
+        return (named if len(named) > 1 else {"h": named.popitem()[1]}) | apart[0]
     tones = _numbers_in(labels)
     if tones is not None and tones.min() in (0, 1) and np.ptp(tones) == len(tones) - 1:
         values, tones = values[:, np.argsort(tones)], None  # they merely count the columns
@@ -82,6 +84,28 @@ def table_arrays(sheet: Sheet, phase_unit: str | None = None) -> dict[str, Array
     if codes or not all(label.isdecimal() for label in labels):
         facts["step_index"] = np.arange(h.shape[-2])
     return {"h": h, **facts} | ({} if tones is None else {"subcarrier_index": tones})
+
+
+def _with_frequencies_once(sheet: Sheet) -> Sheet:
+    """Some analysers repeat the frequencies before each trace."""
+    names = sheet.names or []
+    found = [i for i, name in enumerate(names) if split_unit(name)[0] in _LAST_AXIS["frequency_hz"]]
+    copies = {i for i in found[1:] if (names[i], sheet.cells(i)) == (names[found[0]], sheet.cells(found[0]))}
+    if not copies:
+        return sheet
+    kept = [[cell for i, cell in enumerate(row) if i not in copies] for row in (names, *sheet.rows)]
+    return replace(sheet, names=kept[0], rows=kept[1:])
+
+
+def _warn_of_repeats(sheet: Sheet, labels: list[str], traces: dict[str, list[int]]) -> None:
+    for name, columns in traces.items():
+        if len({labels[column] for column in columns}) < len(columns):
+            warnings.warn(
+                f"{sheet.path}: {name} stands {len(columns)} times with different values, which are assumed "
+                "to be successive sweeps. If they are not, add Trc1, Trc2 and so on to the headings.",
+                AxesWarning,
+                stacklevel=2,
+            )
 
 
 def _with_axis_columns(

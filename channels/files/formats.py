@@ -10,6 +10,7 @@ import numpy as np
 from chanest import checks
 from chanest.channels.files.columns import table_arrays
 from chanest.channels.files.matlab import hdf5_variables, mat_variables
+from chanest.channels.files.stacks import with_cells_stacked
 from chanest.channels.files.table import read_table
 from chanest.channels.files.touchstone import SUFFIX, touchstone_variables
 from chanest.channels.files.variables import (
@@ -18,9 +19,9 @@ from chanest.channels.files.variables import (
     blaming,
     npy_variables,
     npz_variables,
-    with_cells_stacked,
     with_parts_joined,
 )
+from chanest.channels.files.waveforms import binary_error, is_sigmf, sigmf_error
 from chanest.errors import InputError
 from chanest.text import PathLike, check_writable, existing_file, is_binary, replacing
 
@@ -47,11 +48,14 @@ def is_table(path: PathLike) -> bool:
 
 
 @contextmanager
-def open_variables(path: PathLike, phase_unit: str | None = None) -> Iterator[Variables]:
+def open_variables(
+    path: PathLike, phase_unit: str | None = None, wanted: str | None = None
+) -> Iterator[Variables]:
     """The arrays of a .npy, .npz, .mat, HDF5, Touchstone or CSV file. They can be read inside the block.
 
     Args:
         phase_unit: "deg" or "rad", for a table whose headings do not say.
+        wanted: The variable that is asked for, which may be a range of cells.
     """
     file = existing_file(path)
     with blaming(file), ExitStack() as stack:
@@ -71,20 +75,17 @@ def open_variables(path: PathLike, phase_unit: str | None = None) -> Iterator[Va
                 )
             case "touchstone":
                 variables = touchstone_variables(file)
+            case "sigmf":
+                raise sigmf_error(file)
             case "binary":
-                raise InputError(
-                    f"{file} holds binary data in no format that chanest reads: .npy, .npz, .mat, HDF5, "
-                    "Touchstone or CSV. Convert raw complex64 values, such as GNU Radio's, with "
-                    f'numpy.save("h.npy", numpy.fromfile("{file.name}", numpy.complex64).reshape(-1, K)) '
-                    "for K subcarriers. A capture of a Wi-Fi card needs its own parser first."
-                )
+                raise binary_error(file)
             case _:
                 arrays = table_arrays(read_table(file), phase_unit)
                 variables = {name: Variable.of(values) for name, values in arrays.items()}
         version = variables.get("chanest_format")
         if version and version.read(f"{file}: chanest_format").max() > FORMAT_VERSION:
             raise InputError(f"{file} was written by a later chanest; upgrade to read it.")
-        yield with_cells_stacked(with_parts_joined(variables))
+        yield with_cells_stacked(with_parts_joined(variables), wanted)
 
 
 def check_output(path: PathLike) -> None:
@@ -115,10 +116,13 @@ def save_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
 
 
 def format_of(path: PathLike) -> str:
-    """One of npy, npz, mat, hdf5, touchstone, table, pickle and binary."""
+    """One of npy, npz, mat, hdf5, touchstone, table, pickle, sigmf and binary."""
     file = existing_file(path)
     with file.open("rb") as stream:
         start = stream.read(16)
+    # An array file may carry SigMF's keys among its attributes.
+    if file.suffix.lower() not in _SUFFIXES and is_sigmf(file):
+        return "sigmf"
     signed = (name for signature, name in _SIGNATURES.items() if start.startswith(signature))
     text = "binary" if is_binary(file) else "touchstone" if SUFFIX.fullmatch(file.suffix) else "table"
     return next(signed, _SUFFIXES.get(file.suffix.lower(), text))

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from chanest import checks, units
 from chanest.arrays import Array, Matrix, abs2
 from chanest.channels.files import axes as roles_of
-from chanest.channels.files.choice import choose, facts_of, split
+from chanest.channels.files.choice import choose, facts_of
 from chanest.channels.files.formats import format_of, open_variables
 from chanest.channels.files.layouts import Stored
 from chanest.channels.files.order import Clues, Order, found_order, stated_order
 from chanest.channels.files.polar import PHASE_UNITS
+from chanest.channels.files.rulers import Rulers, rulers_of, tones_of, with_rulers
+from chanest.channels.files.variables import split
 from chanest.channels.recording import Recording
 from chanest.errors import AxesWarning, ChanestWarning, InputError
 from chanest.text import PathLike
@@ -53,10 +55,11 @@ def load(
     form = format_of(path)
     if phase_unit is not None:
         phase_unit = checks.choice("phase_unit", str(phase_unit).lower()[:3], PHASE_UNITS)
-    with open_variables(path, phase_unit) as variables:
+    with open_variables(path, phase_unit, variable) as variables:
         name = choose(path, variables, variable)
         h = np.atleast_1d(variables[name].read(f"{path}: {name}"))
         facts = facts_of(path, variables, name)
+        rulers = Rulers() if form == "table" else rulers_of(path, variables, name)
         beside = {split(other)[1].lower() for other in variables}
     given = {"subcarriers": subcarriers, "spacing": spacing, "time_step": time_step}
     facts |= {key: checks.finite_array(key, value) for key, value in given.items() if value is not None}
@@ -66,7 +69,7 @@ def load(
         fields = _steps_of_axes(facts)
         tones = _tones(facts, fields)
         last_axis = "subcarrier" if tones is not None else "antenna" if "antennas" in facts else last_axis
-        clues = Clues(form, beside, facts, tones, last_axis)
+        clues = Clues(form, beside, facts, tones, last_axis, rulers)
         order = stated_order(stored, axes, layout) or found_order(stored, clues)
         real = np.isrealobj(order.h) and "complex" not in (order.roles or [])
         if real and form == "table":
@@ -74,6 +77,7 @@ def load(
         origin = [name] if form == "touchstone" or "s21" in beside else []
         origin += [f"the {order.layout} layout"] if order.layout else []
         recording = _recording(order, tones, facts, name=Path(path).name, origin=", ".join(origin), **fields)
+        recording = with_rulers(path, recording, rulers)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if order.assumption:
@@ -92,7 +96,7 @@ def load(
 
 def read_array(path: PathLike, variable: str | None = None) -> Array:
     """One array of a file as it is stored, real or complex."""
-    with open_variables(path) as variables:
+    with open_variables(path, wanted=variable) as variables:
         name = choose(path, variables, variable)
         return variables[name].read(f"{path}: {name}")
 
@@ -177,13 +181,8 @@ def _tones(facts: dict[str, Array], fields: dict[str, Any]) -> Array | None:
     if "frequencies" not in facts or np.unique(facts["frequencies"]).size < 2:
         return None
     frequencies = checks.finite_array("frequencies", facts["frequencies"]).ravel()
-    ordered = np.unique(frequencies)
-    gaps = np.diff(ordered)
-    # Printed frequencies are rounded, so the spacing comes from all the narrowest gaps.
-    spacing = fields.setdefault("spacing", float(gaps[gaps < 1.1 * gaps.min()].mean()))
-    baseband = ordered[0] <= 0 <= ordered[-1]
-    tones = (frequencies - (0 if baseband else ordered[len(ordered) // 2])) / spacing
-    return np.round(tones) if np.abs(tones - np.round(tones)).max() < 0.05 else tones
+    tones, fields["spacing"] = tones_of(frequencies, fields.get("spacing"))
+    return tones
 
 
 def _scalar(name: str, values: Array) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from chanest.arrays import Array, abs2
 from chanest.channels.files import axes as roles_of
 from chanest.channels.files.layouts import LAYOUTS, Stored, layout_name, recognised, signs_of_matlab_grid
+from chanest.channels.files.rulers import Rulers
 from chanest.errors import InputError
 
 _ANTENNA_COUNTS = (1, 2, 4, 8, 16, 32, 64)
@@ -38,6 +39,7 @@ class Clues(NamedTuple):
         facts: What those say of the channel.
         tones: The subcarrier indices, if it has them.
         last_axis: The role of the last axis in chanest's own order.
+        rulers: Frequencies and times under other names.
     """
 
     form: str
@@ -45,6 +47,7 @@ class Clues(NamedTuple):
     facts: dict[str, Array]
     tones: Array | None
     last_axis: str
+    rulers: Rulers
 
 
 def stated_order(stored: Stored, axes: str | None, layout: str | None) -> Order | None:
@@ -58,7 +61,7 @@ def stated_order(stored: Stored, axes: str | None, layout: str | None) -> Order 
 
 def found_order(stored: Stored, clues: Clues) -> Order:
     """From the file alone."""
-    h, (form, beside, facts, tones, _) = stored.h, clues
+    h, (form, beside, facts, tones, *_) = stored.h, clues
     if layout := recognised(stored, beside):
         return _laid_out(stored, layout)
     if "taps" in facts and facts["taps"].size == h.shape[-1] and stored.delays is None:
@@ -68,7 +71,9 @@ def found_order(stored: Stored, clues: Clues) -> Order:
     if form == "table" and tones is not None and "antennas" in facts:
         return Order(h, [*["trace"] * (h.ndim - 3), "antenna", "time", "subcarrier"])
     if ":" in stored.name and stored.delays is None:
-        return _of_stack(stored, tones)
+        return _of_stack(stored, clues)
+    if stored.delays is None and (order := _by_rulers(stored, clues)):
+        return order
     if tones is not None and tones.size in h.shape:
         if roles := roles_of.tone_roles(h.shape, tones.size):
             return Order(h, roles)
@@ -98,13 +103,52 @@ def _usual_roles(count: int, last: str) -> list[str]:
     return [*["trace"] * count, "time", last][-count:]
 
 
-def _of_stack(stored: Stored, tones: Array | None) -> Order:
+def _tone_count(clues: Clues) -> int | None:
+    if clues.tones is not None:
+        return clues.tones.size
+    frequencies = clues.rulers.frequencies
+    return len(frequencies.values) if frequencies and clues.last_axis == "subcarrier" else None
+
+
+def _of_stack(stored: Stored, clues: Clues) -> Order:
     """Each cell is a packet, whose longest axis is taken for the subcarriers."""
-    sizes = stored.h.shape[1:]
-    known = tones is not None and tones.size in sizes
-    last = sizes.index(tones.size if tones is not None and known else max(sizes))
+    sizes, tones, times = stored.h.shape[1:], _tone_count(clues), clues.rulers.times
+    last = sizes.index(tones if tones is not None and tones in sizes else max(sizes))
     roles = ["time", *("subcarrier" if axis == last else "trace" for axis in range(len(sizes)))]
+    if times and len(times.values) == len(stored.h) and sizes.count(tones or 0) == 1:
+        return Order(stored.h, roles)
     return Order(stored.h, roles, assumption=_assumption(stored, roles, ["trace", *roles[1:]]))
+
+
+def _by_rulers(stored: Stored, clues: Clues) -> Order | None:
+    """From the lengths of the frequencies and the times, with a warning where those leave a choice."""
+    shape, rulers, tones = stored.h.shape, clues.rulers, _tone_count(clues)
+    steps = len(rulers.times.values) if rulers.times else None
+    own = clues.tones is None and tones is not None
+    if not (own or steps) or "chanest_format" in clues.beside or (tones and tones not in shape):
+        return None
+    # Of several axes that would do, the last is taken, as in chanest's own order.
+    axes = sorted(range(len(shape)), key=lambda axis: (shape[axis] == 1, -axis))
+    if tones:
+        last = next(axis for axis in axes if shape[axis] == tones)
+    else:
+        last = next((axis for axis in axes if shape[axis] != steps), axes[0])
+    others = [axis for axis in axes if axis != last]
+    timed = [axis for axis in others if shape[axis] == steps]
+    time = next(iter(timed or others), None)
+    if not tones and (not timed or shape[last] == 1 or (last, time) == (len(shape) - 1, len(shape) - 2)):
+        return None
+    roles = [{last: clues.last_axis, time: "time"}.get(axis, "trace") for axis in range(len(shape))]
+    rivals = [axis for axis in others if not tones or shape[axis] == tones]
+    unclear = [axis for axis in timed or others if axis != time and shape[axis] > 1]
+    if not rivals and not unclear:
+        return Order(stored.h, roles)
+    other, (one, two) = (
+        list(roles),
+        ((last, rivals[0]) if rivals else (others[0] if time is None else time, unclear[0])),
+    )
+    other[one], other[two] = other[two], other[one]
+    return Order(stored.h, roles, assumption=_assumption(stored, roles, other))
 
 
 def _is_evident(h: Array, clues: Clues) -> bool:

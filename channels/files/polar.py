@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chanest.arrays import Vector
+from chanest.channels.files.analyser import parameter_of
 from chanest.channels.files.sheet import Sheet
 from chanest.errors import InputError
 
@@ -38,7 +39,7 @@ def polar_values(
     for column in columns:
         words = re.findall(r"[^\W\d_]+|-?\d+|\u00b0", (sheet.names or [])[column])
         unit = next((_UNITS[word] for word in words if word in _UNITS), "")
-        label = "".join(word for word in words if word not in {*_MAGNITUDE, *_PHASE, *_UNITS, "in"})
+        label = "_".join(word for word in words if word not in {*_MAGNITUDE, *_PHASE, *_UNITS, "in"})
         if _PHASE & set(words) or unit in PHASE_UNITS:
             phases.append(_Part(column, label, unit, bool(_PHASE & set(words))))
         elif _MAGNITUDE & set(words) or unit == "db":
@@ -47,7 +48,10 @@ def polar_values(
     for phase in phases:
         # An analyser may name the parameter in only one heading of the two, as in "S21 (dB), Phase (deg)".
         unlabelled = [m for m in magnitudes if m.column == phase.column - 1 and not (m.label and phase.label)]
-        if partner := next(iter([m for m in magnitudes if m.label == phase.label] or unlabelled), None):
+        # It may also show the magnitude on one trace, and the phase on another.
+        alike = [m for m in magnitudes if (parameter_of(m.label) or 0) == parameter_of(phase.label)]
+        same = [m for m in magnitudes if m.label == phase.label]
+        if partner := next(iter(same or unlabelled or alike), None):
             magnitudes.remove(partner)
             pairs.append((partner, phase))
     paired = [part.column for pair in pairs for part in pair]

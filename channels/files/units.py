@@ -11,7 +11,7 @@ SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
 # No tones lie closer than this many hertz, so closer numbers are in another unit.
-_FINEST_SPACING = 100.0
+FINEST_SPACING = 100.0
 
 
 def unit_of(sheet: Sheet, column: int) -> str:
@@ -27,7 +27,7 @@ def in_si(sheet: Sheet, column: int, units: dict[str, float]) -> Vector:
     if units is SECONDS:
         plausible, example = np.abs(values).max() <= MAX_DELAY, "delay_ns"
     else:
-        plausible, example = (np.diff(np.unique(values)) >= _FINEST_SPACING).all(), "frequency_mhz"
+        plausible, example = (np.diff(np.unique(values)) >= FINEST_SPACING).all(), "frequency_mhz"
     if unit or not plausible:
         raise InputError(
             f"{sheet.path}: the unit of {sheet.label(column)}, which runs from {values.min():g} to "

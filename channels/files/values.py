@@ -2,10 +2,12 @@
 
 import re
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
 from chanest.arrays import Matrix, Vector
+from chanest.channels.files.analyser import parameter_of
 from chanest.channels.files.polar import polar_values
 from chanest.channels.files.sheet import Sheet
 from chanest.channels.files.variables import complex_part, join_parts
@@ -29,6 +31,11 @@ def complex_values(sheet: Sheet, columns: list[int], phase_unit: str | None) -> 
                 lone = sheet.label(max(real, imaginary, key=len)[-1])
                 raise InputError(f"{sheet.path}: {lone} has no matching real or imaginary column.")
             found += [(rest, _join(sheet, a, b)) for a, b in zip(real, imaginary, strict=True)]
+        # Each trace of an analyser has a format of its own.
+        traces = [column for column in columns if column not in used and parameter_of(names[column])]
+        with suppress(InputError):  # they are then named as left out
+            paired, in_polar_form = polar_values(sheet, traces, phase_unit)
+            used, found = used + paired, found + in_polar_form
     elif (polar := polar_values(sheet, columns, phase_unit))[0]:
         used, found = polar
     else:

@@ -3,7 +3,6 @@
 import math
 import re
 import zipfile
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -28,11 +27,13 @@ class Variable:
         shape: As the program that saved it shows it.
         kind: "real", "complex", "pickled", "object" for one of MATLAB's, or "other".
         fetch: Reads it.
+        entries: For a stack of cells, their names.
     """
 
     shape: tuple[int, ...]
     kind: str
     fetch: Callable[[], Array]
+    entries: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, values: Array) -> "Variable":
@@ -65,6 +66,12 @@ class Variable:
 Variables = dict[str, Variable]
 
 
+def split(name: str) -> tuple[str, str]:
+    """The struct or group, and the name within it."""
+    cut = max(name.rfind("."), name.rfind("/")) + 1
+    return name[:cut], name[cut:]
+
+
 def kind_of(dtype: np.dtype) -> str:
     """Records of a real and an imaginary field count as complex."""
     if dtype.hasobject:
@@ -95,7 +102,14 @@ def complex_part(name: str) -> tuple[str, int] | None:
 
 def with_parts_joined(variables: Variables) -> Variables:
     """Add a complex variable for each real and imaginary part that were saved apart."""
-    parts = {part: v for name, v in variables.items() if v.kind == "real" and (part := complex_part(name))}
+    parts = {}
+    for name, variable in variables.items():
+        # The whole stays in the struct of its parts, beside what describes it.
+        place, leaf = split(name)
+        if variable.kind == "real" and (part := complex_part(leaf)):
+            parts[(place + part[0]).rstrip("./"), part[1]] = variable
+        elif variable.kind == "real" and (part := complex_part(name)):
+            parts[part] = variable
     joined = dict(variables)
     for (rest, which), real in parts.items():
         imaginary = parts.get((rest, 1))
@@ -103,30 +117,6 @@ def with_parts_joined(variables: Variables) -> Variables:
             fetch = partial(lambda a, b: join_parts(a.fetch(), b.fetch()), real, imaginary)
             joined.setdefault(rest or "h", Variable(real.shape, "complex", fetch))
     return joined
-
-
-def stack_name(name: str) -> str | None:
-    """The name of the stack that an entry of a MATLAB cell or struct array belongs to: c{:} for c{2}."""
-    stacked, count = re.subn(r"(?<=[{(])\d+(?=[})][^{(]*$)", ":", name)
-    return stacked if count else None
-
-
-def with_cells_stacked(variables: Variables) -> Variables:
-    """Add a variable for each cell or struct array of complex entries of one shape. Empty ones are NaN."""
-    groups: defaultdict[str, dict[int, Variable]] = defaultdict(dict)
-    for name, variable in variables.items():
-        if (stack := stack_name(name)) is not None:
-            groups[stack][int(re.findall(r"[{(](\d+)[})]", name)[-1]) - 1] = variable
-    stacks = {}
-    for name, entries in groups.items():
-        filled = {index: entry for index, entry in entries.items() if entry.is_numeric}
-        shapes = {entry.shape for entry in filled.values()}
-        if len(filled) > 1 and len(shapes) == 1 and any(one.kind == "complex" for one in filled.values()):
-            entry = shapes.pop()
-            # MATLAB has no vectors, so a row or a column stands for one.
-            shape = (max(entries) + 1, *((math.prod(entry),) if len(entry) == 2 and 1 in entry else entry))
-            stacks[name] = Variable(shape, "complex", partial(_stacked, filled, shape))
-    return stacks | variables
 
 
 def npy_variables(file: Path) -> Variables:
@@ -151,13 +141,6 @@ def blaming(file: Path) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"{file} is truncated or damaged: {error}") from error
-
-
-def _stacked(entries: dict[int, Variable], shape: tuple[int, ...]) -> Array:
-    values = np.full(shape, np.nan, complex)
-    for index, entry in entries.items():
-        values[index] = entry.read("A cell").reshape(shape[1:])
-    return values
 
 
 def _npy_variable(open_stream: Callable[[], IO[bytes]], stored_bytes: int) -> Variable:
