@@ -13,6 +13,7 @@ from chanest.arrays import Array
 from chanest.errors import InputError
 from chanest.link.coding.decoding import MAX_LLR, Code, Decoded, as_rows
 from chanest.link.coding.ldpc import LdpcCode, sionna_encoder
+from chanest.link.coding.sizes import BaseGraph
 from chanest.link.coding.tables import Decoder
 from chanest.link.coding.turbo import MEMORY, TAIL_BITS, TurboCode
 
@@ -66,9 +67,9 @@ def longest_code(name: str, rate: float, room: int, decoder: Decoder = "fast") -
 
 
 @lru_cache(maxsize=64)
-def ldpc_code(k: int, n: int, decoder: Decoder = "fast") -> Code:
+def ldpc_code(k: int, n: int, decoder: Decoder = "fast", graph: BaseGraph | None = None) -> Code:
     """The 5G LDPC code from k bits to n. Cached, since Sionna is slow to build it."""
-    encoder = sionna_encoder(k, n)
+    encoder = sionna_encoder(k, n, graph)
     code = LdpcCode(encoder, n, layered=decoder == "layered")
     if decoder != "sionna":
         return code

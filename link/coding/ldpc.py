@@ -9,6 +9,7 @@ from chanest.arrays import Array, Matrix, Vector
 from chanest.jit import kernel
 from chanest.link.coding import sum_product
 from chanest.link.coding.decoding import Decoded, as_rows, likelihood_ratios, log_ratios
+from chanest.link.coding.sizes import BLOCK_LIMITS, BaseGraph
 from chanest.link.coding.sum_product import MAX_RATIO, Graph, block_stride
 
 ITERATIONS = 20
@@ -76,13 +77,17 @@ def interleaved(values: Vector, bits_per_symbol: int) -> Vector:
     return values.reshape(bits_per_symbol, -1).T.ravel()
 
 
-def sionna_encoder(k: int, n: int) -> Any:
-    """Sionna's encoder. Below the lowest rate that it takes, it is the one for that rate."""
+def sionna_encoder(k: int, n: int, graph: BaseGraph | None = None) -> Any:
+    """Sionna's encoder. Below the lowest rate that it takes, it is the one for that rate.
+
+    Without a `graph`, k and n choose it. That suits a code by itself, and not a transport block.
+    """
     encoder = backend.phy().fec.ldpc.LDPC5GEncoder
-    if 3 * k >= n:
+    if graph is None and 3 * k >= n:
         return encoder(k, n)
-    # The second base graph holds 3840 bits, and reaches a rate of 1/5. The first reaches 1/3.
-    return encoder(k, min(n, 5 * k), bg="bg2") if k <= 3840 else encoder(k, 3 * k, bg="bg1")
+    graph = graph or ("bg2" if k <= BLOCK_LIMITS["bg2"] else "bg1")
+    # The first base graph reaches a rate of 1/3, and the second 1/5.
+    return encoder(k, min(n, 3 * k if graph == "bg1" else 5 * k), bg=graph)
 
 
 @kernel()

@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chanest import backend, checks
+from chanest import checks
 from chanest.arrays import Array, Matrix, Vector
 from chanest.errors import InputError
 from chanest.jit import kernel
 from chanest.link.coding.codes import ldpc_code
 from chanest.link.coding.decoding import Decoded, as_rows
 from chanest.link.coding.ldpc import interleaved
+from chanest.link.coding.sizes import coded_lengths, segmentation
 from chanest.link.coding.tables import Decoder
 
+# Of any MCS.
+TOP_RATE = 948 / 1024
+# A receiver need not decode a first transmission whose effective rate is higher (TS 38.214, 5.1.3).
 MAX_RATE = 0.95
 # The outputs of the Gold sequence's generator that TS 38.211, 5.2.1 discards.
 GOLD_OFFSET = 1600
@@ -46,52 +50,47 @@ CRC16, CRC24A, CRC24B = Crc(16, 0x1021), Crc(24, 0x864CFB), Crc(24, 0x800063)
 class TransportCodec:
     """CRC, segmentation, LDPC code, rate matching, interleaving and scrambling of a first transmission.
 
-    The coded bits are those of Sionna's `TBEncoder`. Rates too low for that one repeat the codeword.
-
     Args:
-        coded_bits: That the allocation holds, over all layers.
-        rate: The target code rate of the MCS.
+        size: The information bits, from `transport_block_size`.
+        coded_bits: That the allocation holds, over all layers. Very many repeat the codeword.
+        rate: The target code rate of the MCS, which chooses the base graph.
         bits_per_symbol: Of the modulation.
-        size: The information bits. By default, the transport block size for `rate * coded_bits`.
         layers: That carry the block.
         n_rnti: Sets the scrambling. With a sequence, the last axis but one runs over these users.
         n_id: Sets the scrambling too. One value, or one for each user.
         codeword: 0, or 1 for the second codeword of a PDSCH.
         decoder: "fast", "layered" or "sionna".
+
+    Attributes:
+        segments: The code blocks.
+        effective_rate: The information bits and their CRCs, over the coded bits.
     """
 
     def __init__(
         self,
+        size: int,
         coded_bits: int,
         rate: float,
         bits_per_symbol: int,
         *,
-        size: int | None = None,
         layers: int = 1,
         n_rnti: int | Sequence[int] = 1,
         n_id: int | Sequence[int] = 1,
         codeword: int = 0,
         decoder: Decoder = "fast",
     ) -> None:
-        self.n = checks.integer("coded_bits", coded_bits, low=1)
+        self.k, self.n = checks.integer("size", size, low=1), checks.integer("coded_bits", coded_bits, low=1)
         if coded_bits % (bits_per_symbol * layers):
             raise InputError(f"coded_bits must fill whole symbols on all {layers} layers, got {coded_bits}.")
-        sizes = backend.phy().nr.utils.calculate_tb_size(
-            bits_per_symbol, rate, target_tb_size=size, num_coded_bits=coded_bits, num_layers=layers
-        )
-        *counts, lengths = (backend.to_numpy(one).ravel() for one in sizes)
-        self._padded_size, block_bits, self._blocks, crc_length, _ = (int(count[0]) for count in counts)
-        self.k = self._padded_size if size is None else checks.integer("size", size, 1, self._padded_size)
-        self._crc = CRC16 if crc_length == CRC16.length else CRC24A
+        self.segments = segmentation(size, rate)
+        graph, crc_bits, self._blocks, block_bits = self.segments
+        self._crc = CRC16 if crc_bits == CRC16.length else CRC24A
+        self.effective_rate = self._blocks * block_bits / coded_bits
 
-        # A shorter code block is the longest one without its last bits.
-        longest = int(lengths.max())
-        if block_bits > MAX_RATE * longest:
-            raise InputError(
-                f"A transport block of {self.k} bits and its CRC need a code rate above {MAX_RATE} in "
-                f"{coded_bits} coded bits; choose a lower MCS or more resource blocks."
-            )
-        self._code = ldpc_code(block_bits, longest, decoder)
+        # Each code block sends the first bits of one code, whose rate is no higher than Sionna builds.
+        lengths = coded_lengths(coded_bits, self._blocks, bits_per_symbol * layers)
+        longest = max(*lengths, math.ceil(block_bits / TOP_RATE))
+        self._code = ldpc_code(block_bits, longest, decoder, graph)
         orders = [interleaved(np.arange(length), bits_per_symbol) for length in lengths]
         self._sent = np.concatenate([block * longest + order for block, order in enumerate(orders)])
 
@@ -103,9 +102,8 @@ class TransportCodec:
     def encode(self, bits: Array) -> Array:
         """From [..., k] to [..., n] bool."""
         words = bits.shape[:-1]
-        padded = np.zeros((math.prod(words), self._padded_size), bool)
-        padded[:, : self.k] = as_rows("bits", bits, self.k, bool)
-        blocks = self._crc.attach(padded).reshape(len(padded), self._blocks, -1)
+        rows = as_rows("bits", bits, self.k, bool)
+        blocks = self._crc.attach(rows).reshape(len(rows), self._blocks, -1)
         coded = self._code.encode(CRC24B.attach(blocks) if self._blocks > 1 else blocks)
         return self._as_sent(coded, words) ^ self._scrambling
 

@@ -10,6 +10,7 @@ from chanest import backend
 from chanest.arrays import TINY, Array, Vector, abs2, adjoint
 from chanest.feedback import CQI_TABLES, subband_index
 from chanest.feedback.cqi import CqiEntry, information_curve
+from chanest.link.coding.transport import TOP_RATE
 from chanest.link.fdd.downlink import precoding_matrices
 from chanest.link.nr.reports import Known
 from chanest.link.nr.tables import NrSettings
@@ -60,25 +61,32 @@ def precode(link: NrSettings, users: Sequence[Known]) -> Precoding:
 
 
 class OuterLoop:
-    """Chooses one user's MCS, with an offset to the SINR that steers the BLER to its target."""
+    """Chooses one user's MCS, with an offset to the SINR that steers the BLER to its target.
+
+    A slot's `load` is the resource elements that the size of a block counts, over those that carry it. A
+    CSI-RS raises it, and with it the code rate that each MCS really has.
+    """
 
     def __init__(self, link: NrSettings) -> None:
         self._link, self._offset_db = link, 0.0
-        self._thresholds_db = mcs_thresholds_db(link.mcs_table)
 
-    def choose(self, sinr_db: float) -> int:
+    def choose(self, sinr_db: float, load: float = 1.0) -> int:
         """The highest MCS that this SINR supports, or the lowest of all."""
         if self._link.mcs is not None:
             return self._link.mcs
-        return int(np.flatnonzero(self._thresholds_db <= sinr_db + self._offset_db).max(initial=0))
+        return self._highest(sinr_db + self._offset_db, load)
 
-    def learn(self, mcs: int, decoded: bool) -> None:
+    def learn(self, mcs: int, decoded: bool, load: float = 1.0) -> None:
         """At either end of the table the offset stays, since moving it on would change no choice."""
         step, target = self._link.outer_loop_step_db, self._link.target_bler
-        if decoded and mcs < len(self._thresholds_db) - 1:
+        if decoded and mcs < self._highest(np.inf, load):
             self._offset_db += step * target / (1 - target)
         elif not decoded and mcs > 0:
             self._offset_db -= step
+
+    def _highest(self, sinr_db: float, load: float) -> int:
+        thresholds_db = mcs_thresholds_db(self._link.mcs_table, load)
+        return max((mcs for mcs, needed_db in thresholds_db.items() if needed_db <= sinr_db), default=0)
 
 
 @cache
@@ -97,8 +105,10 @@ def threshold_db(entry: CqiEntry) -> float:
 
 
 @cache
-def mcs_thresholds_db(table: int) -> Vector:
-    return np.array([threshold_db(entry) for entry in mcs_entries(table)])
+def mcs_thresholds_db(table: int, load: float) -> dict[int, float]:
+    """By MCS, for those whose rate at this load can be decoded."""
+    loaded = [CqiEntry(bits, rate * load) for bits, rate in mcs_entries(table)]
+    return {mcs: threshold_db(entry) for mcs, entry in enumerate(loaded) if entry.code_rate <= TOP_RATE}
 
 
 @cache

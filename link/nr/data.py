@@ -1,8 +1,6 @@
 """The PDSCH, slot by slot: transport blocks, precoded from the reports and sent over the true channel."""
 
-import io
 from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,6 +10,7 @@ from chanest.arrays import Array, Vector, gaussian
 from chanest.channels.downlink import DownlinkChannel
 from chanest.link.base import Ratio
 from chanest.link.coding.qam import Qam
+from chanest.link.coding.sizes import transport_block_size
 from chanest.link.coding.tables import Decoder
 from chanest.link.coding.transport import TransportCodec
 from chanest.link.nr.adaptation import OuterLoop, Precoding, mcs_entries, precode
@@ -53,7 +52,21 @@ class Downlink:
         self.slots = range(scored.start - settling * scored.step, scored.stop, scored.step)
         self._elements = cell.pdsch.data_elements()
         self._beside_csi_rs = cell.pdsch.data_elements(cell.csi_rs.mask)
+        self._ports = cell.pdsch.ports(link.users, max(cell.feedback.ranks))
+        # What the size of a block counts in each resource block, with or without a CSI-RS in the slot.
+        self._counted = len(self._elements) // link.prbs - link.x_overhead
         self._estimator = self._dmrs_estimator()
+
+    def load(self, slot: int) -> float:
+        """A block's code rate in this slot, over that of its MCS. Slot 0 has a CSI-RS, and slot 1 none."""
+        return self._counted * self._cell.link.prbs / len(self._data_elements(slot))
+
+    def coding(self, slot: int, user: int, rank: int, mcs: int) -> tuple[TransportCodec, Qam]:
+        """Of one user's block."""
+        link = self._cell.link
+        bits, rate = mcs_entries(link.mcs_table)[mcs]
+        size = transport_block_size(self._counted, link.prbs, rate, bits, rank)
+        return _coding(size, len(self._data_elements(slot)), rate, bits, rank, user + 1, link.decoder)
 
     def run(
         self,
@@ -70,10 +83,13 @@ class Downlink:
             now = [of_user[slot] for of_user in known]
             if list(map(id, now)) != list(map(id, previous)):
                 precoding, previous = precode(link, now), now
-            choices = [loop.choose(sinr_db) for loop, sinr_db in zip(loops, precoding.sinr_db, strict=True)]
+            load = self.load(slot)
+            choices = [
+                loop.choose(sinr_db, load) for loop, sinr_db in zip(loops, precoding.sinr_db, strict=True)
+            ]
             sent = self._slot(slot, channels, precoding, choices, noise_var, seed)
             for loop, block in zip(loops, sent, strict=True):
-                loop.learn(block.mcs, block.decoded)
+                loop.learn(block.mcs, block.decoded, load)
             if slot in self._cell.scored:
                 blocks += sent
 
@@ -86,6 +102,9 @@ class Downlink:
             **({"mcs": Ratio(int(mcs.sum()), len(blocks))} if link.mcs is None else {}),
         }
 
+    def _data_elements(self, slot: int) -> Vector:
+        return self._elements if slot % self._cell.pilots.period else self._beside_csi_rs
+
     def _slot(
         self,
         slot: int,
@@ -95,18 +114,18 @@ class Downlink:
         noise_var: float,
         seed: int,
     ) -> list[Block]:
-        link = self._cell.link
-        elements = self._elements if slot % self._cell.pilots.period else self._beside_csi_rs
+        link, elements = self._cell.link, self._data_elements(slot)
         # With separate streams, all receivers meet the same noise, whatever they send.
         bit_rng, noise_rng = np.random.default_rng([seed, slot]).spawn(2)
-        sent, by_layer = [], []
+        sent, by_layer, ports = [], [], []
         for user, (layers, mcs) in enumerate(zip(precoding.layers, choices, strict=True)):
             rank = layers.stop - layers.start
-            codec, qam = _coding(len(elements), rank, link.mcs_table, mcs, user + 1, link.decoder)
+            codec, qam = self.coding(slot, user, rank, mcs)
             bits = bit_rng.integers(2, size=codec.k, dtype=bool)
             by_layer.append(map_to_layers(qam.map(codec.encode(bits)), rank))
             sent.append((codec, qam, bits))
-        dmrs = self._cell.pdsch.dmrs(slot, precoding.w.shape[-1])
+            ports += self._ports[user][:rank]
+        dmrs = self._cell.pdsch.dmrs(slot, ports)
         grid = with_data(dmrs, np.concatenate(by_layer), elements)
 
         blocks, times = [], link.carrier.times(slot, np.arange(SYMBOLS))
@@ -135,18 +154,15 @@ class Downlink:
         if not names_a_tracker("dmrs", table, ("ideal", "wiener")):
             return None if table.estimator == "ideal" else WienerDmrs(cell.pdsch.dmrs_symbols, self._bundle)
         options = {**table.estimator_options, "tracker": table.estimator}
-        return TrackedDmrs(cell.pdsch.dmrs(0, 1), cell.link.subcarrier_spacing, self._bundle, options)
+        return TrackedDmrs(cell.pdsch.dmrs(0, [0]), cell.link.subcarrier_spacing, self._bundle, options)
 
 
 @lru_cache(maxsize=256)
 def _coding(
-    elements: int, rank: int, table: int, mcs: int, rnti: int, decoder: Decoder
+    size: int, elements: int, rate: float, bits: int, rank: int, rnti: int, decoder: Decoder
 ) -> tuple[TransportCodec, Qam]:
     """Cached, since Sionna takes longer to build a code than ten slots take."""
-    bits, rate = mcs_entries(table)[mcs]
-    # Sionna prints a warning at the highest MCS, whose rate the standard's rounding lifts above 948 / 1024.
-    with redirect_stdout(io.StringIO()):
-        codec = TransportCodec(
-            elements * rank * bits, rate, bits, layers=rank, n_rnti=rnti, n_id=CELL_ID, decoder=decoder
-        )
+    codec = TransportCodec(
+        size, elements * rank * bits, rate, bits, layers=rank, n_rnti=rnti, n_id=CELL_ID, decoder=decoder
+    )
     return codec, Qam(bits)

@@ -18,12 +18,12 @@ def forecast(cell: Cell, receiver: Receiver, user: User, csi: Array, noise_var: 
     if predictor == HOLD:
         return Forecast(csi[::every, None], 0.0)
     # The slots from a CSI-RS to the middle of each interval.
-    ahead = cell.feedback.delay - 0.5 + (np.arange(intervals) + 0.5) * period / intervals
+    ahead = cell.feedback.delay - 0.5 + (np.arange(intervals) + 0.5) * receiver.window / intervals
     if isinstance(predictor, str):
         future = [cell.true_csi(user.channel, slot + ahead) for slot in cell.occasions[::every]]
         return Forecast(np.array(future), 0.0)
 
-    key = receiver.measurement.key(noise_var), predictor.func, repr(predictor.keywords), period, intervals
+    key = receiver.measurement.key(noise_var), predictor.func, repr(predictor.keywords), period, *ahead
     if key in user.forecasts:
         return user.forecasts[key]
     horizons = np.maximum(ahead, 0) / cell.pilots.period

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from chanest.arrays import Array
 from chanest.errors import ChanestWarning, InputError, unknown_name
 from chanest.feedback import Codebook, CsiReporting, Scheme, eigenvectors, scheme_names, subband_index
+from chanest.feedback.etype2 import EnhancedTypeIIDoppler
 from chanest.feedback.prediction import PREDICTORS, Predictor, predictor_class
 from chanest.feedback.registry import scheme_class
 from chanest.link.base import ReceiverSpec
@@ -50,6 +51,7 @@ class Receiver:
     Attributes:
         reporting: The scheme at each rank.
         period: In slots.
+        window: The slots that one report describes, which the scheme's intervals divide equally.
         measurement: Gives the user's CSI.
         predictor: Makes a predictor, or is `HOLD` or `TRUE_FUTURE`.
         acknowledged: Whether the user learns of losses.
@@ -58,6 +60,7 @@ class Receiver:
 
     reporting: CsiReporting
     period: int
+    window: int
     measurement: Measurement
     predictor: partial[Predictor] | str
     acknowledged: bool
@@ -97,8 +100,10 @@ def build_receiver(spec: ReceiverSpec, cell: Cell) -> Receiver | None:
     name = feedback.predictor or ("sbl" if reporting.intervals > 1 else HOLD)
     predictor = _predictor(name, feedback.predictor_options, link.panel)
     measurement = Measurement(cell, feedback)
+    # TS 38.214, 5.2.1.4.2: with a periodic CSI-RS, each interval of this codebook lasts one of its periods.
+    window = reporting.intervals * cell.pilots.period if issubclass(scheme, EnhancedTypeIIDoppler) else period
     return Receiver(
-        reporting, period, measurement, predictor, feedback.acknowledged, scheme is not Unquantised
+        reporting, period, window, measurement, predictor, feedback.acknowledged, scheme is not Unquantised
     )
 
 

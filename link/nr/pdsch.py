@@ -1,11 +1,13 @@
 """The resource grid of the PDSCH, with DMRS of configuration type 1 (3GPP TS 38.211, 7.3.1 and 7.4.1.1)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from chanest.arrays import Array, Matrix, Vector
 from chanest.errors import InputError
+from chanest.link.dmrs import dmrs_ports
 from chanest.link.nr.carrier import CELL_ID, SYMBOLS, Carrier, cover_codes, reference_sequence
 
 CONTROL_SYMBOLS = 2
@@ -41,10 +43,9 @@ class Pdsch:
         """[positions, length]."""
         return np.add.outer(DMRS_POSITIONS[self.length][self.additional_position], np.arange(self.length))
 
-    @property
-    def ports(self) -> list[int]:
-        """The DMRS ports, less 1000, in the order in which layers take them."""
-        return [port for port in range(4 * self.length) if port // 2 % 2 < self.cdm_groups]
+    def ports(self, users: int, rank: int) -> list[list[int]]:
+        """Each user's DMRS ports, less 1000. At a lower rank, it takes the first of them."""
+        return dmrs_ports(users, rank, 1, self.length, self.cdm_groups)
 
     def data_elements(self, reserved: Array | None = None) -> Vector:
         """As indices of a slot's symbols times subcarriers, in the order of mapping."""
@@ -54,14 +55,14 @@ class Pdsch:
             data[self.dmrs_symbols.ravel(), comb::2] = False
         return np.flatnonzero(data)
 
-    def dmrs(self, slot: int, layers: int) -> Array:
-        """[layers, symbols, subcarriers]. With two CDM groups, it is 3 dB above the data (TS 38.214, 4.1)."""
+    def dmrs(self, slot: int, ports: Sequence[int]) -> Array:
+        """[ports, symbols, subcarriers]. With two CDM groups, it is 3 dB above the data (TS 38.214, 4.1)."""
         pilots = self.carrier.subcarriers // 2
-        grid = np.zeros((layers, SYMBOLS, 2 * pilots), np.complex64)
+        grid = np.zeros((len(ports), SYMBOLS, 2 * pilots), np.complex64)
         for (_, offset), symbol in np.ndenumerate(self.dmrs_symbols):
             count = SYMBOLS * (slot % self.carrier.slots_in_frame) + int(symbol) + 1
             sequence = reference_sequence(2**17 * count * (2 * CELL_ID + 1) + 2 * CELL_ID, pilots)
-            for layer, port in enumerate(self.ports[:layers]):
+            for layer, port in enumerate(ports):
                 cover = np.tile(cover_codes(2)[port % 2], pilots // 2) * cover_codes(2)[port // 4, offset]
                 grid[layer, symbol, port // 2 % 2 :: 2] = np.sqrt(self.cdm_groups) * cover * sequence
         return grid

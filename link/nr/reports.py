@@ -41,13 +41,14 @@ def exchange(
 ) -> Exchange:
     """Send a report on every so many of the user's estimates `csi`, and note its effect on `slots`.
 
-    A report on the CSI-RS of slot s acts from slot s + delay, for one period. The intervals of a scheme
-    divide that period equally.
+    A report on the CSI-RS of slot s acts from slot s + delay, until the next one that arrives. Its last
+    interval lasts until then.
     """
     reported = forecast(cell, receiver, user, csi, noise_var)
     reporting, period, began = receiver.reporting, receiver.period, time.perf_counter()
     sender, station = _ends(cell, reporting)
     loss_period, known, lengths = cell.report_period(cell.feedback), {}, []
+    by_interval: list[Known] = []
     for sent, h in zip(range(0, cell.occasions.stop, period), reported.channels, strict=True):
         bits = sender.report(h if len(h) > 1 else h[0], noise_var)
         arrives = bool(user.arrives[sent // loss_period])
@@ -58,11 +59,14 @@ def exchange(
         start = sent + cell.feedback.delay
         if start + period > cell.scored.start:
             lengths.append(len(bits))
-        later = [station.precoder(interval) for interval in range(1, reporting.intervals)]
-        by_interval = [Known(precoder, latest.cqi) for precoder in (latest.precoder, *later)]
-        for age in range(period):
-            if start + age in slots:
-                known[start + age] = by_interval[(2 * age + 1) * reporting.intervals // (2 * period)]
+        # In place of a lost report, the one before it goes on, if it reaches beyond its own period.
+        if arrives or receiver.window <= period or not by_interval:
+            later = [station.precoder(interval) for interval in range(1, reporting.intervals)]
+            by_interval, since = [Known(w, latest.cqi) for w in (latest.precoder, *later)], start
+        for slot in range(start, start + period):
+            if slot in slots:
+                interval = (2 * (slot - since) + 1) * reporting.intervals // (2 * receiver.window)
+                known[slot] = by_interval[min(interval, reporting.intervals - 1)]
     return Exchange(known, lengths, time.perf_counter() - began + reported.seconds)
 
 

@@ -63,6 +63,9 @@ class NrSettings(Decoding):
     """A fixed index into `mcs_table`. Without it, the MCS follows the CQI."""
     mcs_table: Literal[1, 2] = 2
     """Of TS 38.214, and with it the CQI table: 1 reaches 64-QAM, and 2 reaches 256-QAM."""
+    x_overhead: Literal[0, 6, 12, 18] = 0
+    """The standard's xOverhead: resource elements of each resource block that the size of a transport block
+    leaves out, in every slot. The size takes no other account of the CSI-RS."""
     target_bler: float = Field(default=0.1, gt=0, lt=1)
     """What the outer loop aims at."""
     outer_loop_step_db: float = Field(default=1.0, ge=0, le=10)
@@ -147,7 +150,8 @@ class DmrsSettings(_Estimating):
     additional_position: int = Field(default=1, ge=0, le=3)
     """Further DMRS positions in the slot."""
     cdm_groups: Literal[1, 2] = 2
-    """The combs without data on a DMRS symbol. Each has two ports on one symbol."""
+    """The combs without data on a DMRS symbol. Each has two ports on one symbol. The standard allows two
+    adjacent symbols only with both combs."""
 
 
 class NrFeedback(_Estimating):
@@ -163,7 +167,8 @@ class NrFeedback(_Estimating):
     period: int | None = Field(default=None, ge=1, le=100_000)
     """Slots from one report to the next, a multiple of pilots.period. By default that."""
     delay: int = Field(default=4, ge=0, le=1000)
-    """Slots from a CSI-RS to the first precoder that uses its report."""
+    """Slots from a CSI-RS to the first precoder that uses its report. The standard needs at least 4 ms,
+    which are 4 slots at 15 kHz and 8 at 30 kHz; less gets a warning."""
     ranks: list[Annotated[int, Field(ge=1, le=4)]] = Field(default=[1], min_length=1, max_length=4)
     """Those that a user chooses from, for each report."""
     loss_rate: float = Field(default=0.0, ge=0, le=1)

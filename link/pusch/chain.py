@@ -1,16 +1,20 @@
 """The 5G NR uplink, with Sionna's PUSCH configuration and DMRS."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from chanest import backend
 from chanest.arrays import Array
+from chanest.errors import ChanestWarning
 from chanest.link.base import Ratio
 from chanest.link.coding.modem import block_errors
 from chanest.link.coding.qam import Qam
-from chanest.link.coding.transport import TransportCodec
+from chanest.link.coding.sizes import transport_block_size
+from chanest.link.coding.transport import MAX_RATE, TransportCodec
+from chanest.link.dmrs import dmrs_ports
 from chanest.link.ofdm.grid_link import GridLink
 from chanest.link.ofdm.iterative import Detected, Framing
 from chanest.link.ofdm.tables import Channel
@@ -22,6 +26,7 @@ class PuschLink(GridLink):
     """Each user sends one transport block in a slot, which is what `bler` counts.
 
     The steps are those of Sionna's `PUSCHTransmitter` and `PUSCHReceiver`, whose demapper is max-log.
+    The size and the base graph of a block are the standard's, from which Sionna's can differ.
     """
 
     def __init__(self, link: PuschSettings, channel: Channel, dmrs: Dmrs) -> None:
@@ -38,21 +43,40 @@ class PuschLink(GridLink):
         )
         precoder = configs[0].precoding_matrix if link.antennas_per_user > 1 else None
         super().__init__(link, channel, grid, cover=(dmrs.length, 2), precoder=precoder)
-        self._layers = link.layers
         in_frame = min(link.slots, configs[0].carrier.num_slots_per_frame)
         pilots = [self.layout.pilots, *(_dmrs(configs, slot) for slot in range(1, in_frame))]
         self.slot_pilots = np.reshape(pilots, (in_frame, *self.layout.stream_pilots.shape))
         self.qam = Qam(int(shared["num_bits_per_symbol"]))
+        self._link, self._rate = link, float(shared["target_coderate"])
+        elements, bits = len(self.data_elements), self.qam.bits_per_symbol
         self.codec = TransportCodec(
-            int(shared["num_coded_bits"]),
-            float(shared["target_coderate"]),
-            self.qam.bits_per_symbol,
-            size=int(shared["tb_size"]),
+            transport_block_size(elements // link.prbs, link.prbs, self._rate, bits, link.layers),
+            elements * bits * link.layers,
+            self._rate,
+            bits,
             layers=link.layers,
             n_rnti=shared["n_rnti"],
             n_id=shared["n_id"],
             decoder=link.decoder,
         )
+        for text in _cautions(link, dmrs, self.codec):
+            warnings.warn(text, ChanestWarning, stacklevel=2)
+
+    def notes(self) -> list[str]:
+        link, codec, bits = self._link, self.codec, self.qam.bits_per_symbol
+        blocks, elements = codec.segments.blocks, self.layout.pilots[0, 0].size
+        allocation = f"{_count(link.prbs, 'resource block')} and {_count(link.layers, 'layer')}"
+        pilots = elements - len(self.data_elements)
+        return [
+            *super().notes(),
+            f"MCS {link.mcs} of table {link.mcs_table} is {'QPSK' if bits == 2 else f'{2**bits}-QAM'} at a "
+            f"code rate of {1024 * self._rate:g}/1024 = {self._rate:.3f}. On {allocation}, a user's "
+            f"transport block has {codec.k:,} bits, in {_count(blocks, 'code block')} of LDPC base graph "
+            f"{codec.segments.graph[-1]}. It is sent as {codec.n:,} coded bits, an effective rate of "
+            f"{codec.effective_rate:.3f} with the CRCs.",
+            f"The DMRS takes {pilots:,} of a slot's {elements:,} resource elements, an overhead of "
+            f"{pilots / elements:.1%}.",
+        ]
 
     @property
     def bits_per_slot(self) -> float:
@@ -71,7 +95,7 @@ class PuschLink(GridLink):
     def framing(self) -> Framing:
         link, bits = self.settings, self.qam.bits_per_symbol
         symbols = np.arange(link.slots * link.users * self.codec.n // bits)
-        in_blocks = self._from_layers(symbols.reshape(link.slots, link.users * self._layers, -1))
+        in_blocks = self._from_layers(symbols.reshape(link.slots, link.users * self._link.layers, -1))
         positions = bits * in_blocks[..., None] + np.arange(bits)
         return Framing(self.codec, self.qam, True, positions.reshape(link.slots, link.users, -1))
 
@@ -80,13 +104,30 @@ class PuschLink(GridLink):
 
     def _to_layers(self, symbols: Array) -> Array:
         """From [slots, users, symbols] to [slots, streams, data elements]. The layers take turns."""
-        by_layer = symbols.reshape(*symbols.shape[:2], -1, self._layers).swapaxes(2, 3)
+        by_layer = symbols.reshape(*symbols.shape[:2], -1, self._link.layers).swapaxes(2, 3)
         return by_layer.reshape(len(symbols), -1, by_layer.shape[-1])
 
     def _from_layers(self, values: Array) -> Array:
         """From [..., streams, data elements] back to [..., users, symbols]."""
-        by_user = values.reshape(*values.shape[:-2], -1, self._layers, values.shape[-1]).swapaxes(-1, -2)
+        by_user = values.reshape(*values.shape[:-2], -1, self._link.layers, values.shape[-1]).swapaxes(-1, -2)
         return by_user.reshape(*by_user.shape[:-2], -1)
+
+
+def _cautions(link: PuschSettings, dmrs: Dmrs, codec: TransportCodec) -> Iterator[str]:
+    if link.layers > 2 and dmrs.length == 2 and link.users > dmrs.cdm_groups:
+        yield (
+            f"On a double-symbol DMRS, TS 38.212 has ports for {dmrs.cdm_groups} users of {link.layers} "
+            f"layers, not {link.users}. The last user takes the ports that the others leave."
+        )
+    if codec.effective_rate > MAX_RATE:
+        yield (
+            f"The transport block has an effective code rate of {codec.effective_rate:.3f}, and above "
+            f"{MAX_RATE} it may fail at any SNR. Lower link.mcs, or raise link.prbs."
+        )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _dmrs(configs: list[Any], slot: int) -> Array:
@@ -106,7 +147,9 @@ def _config(link: PuschSettings, dmrs: Dmrs, user: int) -> Any:
     config.dmrs.config_type, config.dmrs.length = dmrs.config_type, dmrs.length
     config.dmrs.additional_position = dmrs.additional_position
     config.dmrs.num_cdm_groups_without_data = dmrs.cdm_groups
-    config.dmrs.dmrs_port_set = list(range(user * link.layers, (user + 1) * link.layers))
+    config.dmrs.dmrs_port_set = dmrs_ports(
+        link.users, link.layers, dmrs.config_type, dmrs.length, dmrs.cdm_groups
+    )[user]
     if link.antennas_per_user > 1:
         config.precoding, config.tpmi = "codebook", link.tpmi
         config.num_antenna_ports, config.num_layers = link.antennas_per_user, link.layers

@@ -60,7 +60,7 @@ class PuschSettings(Uplink):
 
 
 class Dmrs(Table):
-    """The [pilots] table of a PUSCH study. The users' layers take the DMRS ports in order."""
+    """The [pilots] table of a PUSCH study. Each user's DMRS ports are a set from the tables of TS 38.212."""
 
     config_type: Literal[1, 2] = 1
     """Type 1 has two CDM groups on combs; type 2 has three on pairs of subcarriers."""

@@ -24,7 +24,7 @@ def test_the_wiener_filter_separates_the_layers_and_knows_its_error(rays, length
     h = channel.precoded(
         carrier.times(0, np.arange(14)), carrier.frequencies, gaussian(rng, (7, 8, layers)), 48
     )
-    dmrs = pdsch.dmrs(0, layers)
+    dmrs = pdsch.dmrs(0, np.ravel(pdsch.ports(layers, 1)))
     y = (h * dmrs).sum(axis=1) + 0.3 * gaussian(rng, (2, 14, 300))
     h_hat, err_var = WienerDmrs(pdsch.dmrs_symbols, 48)(y, 0.09, dmrs)
     assert abs2(h_hat - h).mean() < 0.09 / 4
@@ -41,9 +41,8 @@ def test_a_fixed_mcs_delivers_its_transport_blocks_or_nothing(small, run, estima
     )
     clear, noisy = run(link, receiver, 40), run(link, receiver, -20)
     assert (clear["ber"], clear["bler"], noisy["bler"], noisy["throughput"]) == (0, 0, 1, 0)
-    # 8 symbols of data beside a double-symbol DMRS, and 8 elements of CSI-RS in one slot of 5.
-    elements = 24 * (8 * 12 - 8 / 5)
-    assert clear["throughput"] == pytest.approx(3 * 2 * elements * 4 * 378 / 1024 / 1e3, rel=0.02)
+    # 8 symbols of data on 2 layers hold 6804 bits at this MCS, which the standard rounds to 6784.
+    assert clear["throughput"] == pytest.approx(3 * 6784 / 1e3)
 
 
 def test_blocks_fail_where_the_precoded_snr_passes_the_codes_threshold(small, run):
@@ -58,6 +57,7 @@ def test_blocks_fail_where_the_precoded_snr_passes_the_codes_threshold(small, ru
     assert run(link, receiver, shannon_db + 2.5)["bler"] == 0
 
 
+@pytest.mark.filterwarnings("ignore:Every report is lost")
 def test_the_precoder_meets_the_true_channel_so_lost_reports_cost_blocks(small, run):
     keys = {"precoder": "rzf", "mcs": 5, "users": 2, "user_antennas": 1, "slots": 5}
     blers = [

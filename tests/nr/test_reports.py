@@ -98,7 +98,7 @@ def test_a_later_report_changes_no_earlier_precoder(small, entry):
 
 @pytest.mark.parametrize("predictor", ["ar", "sbl"])
 def test_prediction_lies_between_holding_and_the_true_future(small, run, predictor):
-    scheme = {"name": "nr-etype2-doppler", "combination": 7}
+    scheme = {"name": "nr-etype2-doppler", "combination": 7, "intervals": 2, "period": 10}
     receivers = [{**scheme, "predictor": name} for name in ("hold", predictor, "true-future")]
     link, *built = small(receivers, doppler=60.0, link={"warmup": 44}, feedback=IDEAL)
     held, predicted, future = (run(link, receiver, trials=2)["sgcs"] for receiver in built)
@@ -121,7 +121,9 @@ def test_a_shared_run_of_the_predictor_changes_no_result(small):
 
 def test_a_receivers_period_sets_its_bit_rate_and_it_meets_the_same_losses(small, run):
     receivers = ["nr-type1", {"name": "nr-type1", "period": 20}]
-    link, often, seldom = small(receivers, link={"slots": 40, "subcarrier_spacing": 30e3})
+    link, often, seldom = small(
+        receivers, link={"slots": 40, "subcarrier_spacing": 30e3}, feedback={"delay": 8}
+    )
     bits = often.reporting.schemes[1].pmi_bits
     assert run(link, often)["feedback_bits"] == run(link, seldom)["feedback_bits"] == bits
     assert run(link, often)["feedback_rate"] == pytest.approx(bits / 2.5e-3)
@@ -129,7 +131,7 @@ def test_a_receivers_period_sets_its_bit_rate_and_it_meets_the_same_losses(small
     user = replace(first_user(link), arrives=np.arange(8) == 4)
     lossy_often, lossy_seldom = (precoders(link, receiver, user) for receiver in (often, seldom))
     assert all(np.array_equal(lossy_often[slot], lossy_seldom[slot]) for slot in lossy_often)
-    assert not np.array_equal(lossy_often[23], lossy_often[24])
+    assert not np.array_equal(lossy_often[27], lossy_often[28])
 
 
 def test_sgcs_is_the_mean_over_the_links_subbands_also_for_a_wideband_report(small, run):

@@ -5,6 +5,7 @@ import pytest
 from scipy.io import loadmat
 
 from chanest import InputError
+from chanest.link.coding.sizes import transport_block_size
 from chanest.link.nr.carrier import Carrier, reference_sequence
 from chanest.link.nr.csi_rs import CsiRs
 from chanest.link.nr.pdsch import Pdsch, map_to_layers, with_data
@@ -93,7 +94,7 @@ def test_a_csi_rs_that_the_standard_lacks_is_refused(arguments, message):
 @pytest.mark.parametrize("cdm_groups", [1, 2])
 def test_the_ports_of_a_double_symbol_dmrs_are_orthogonal_and_clear_of_the_data(cdm_groups):
     pdsch, layers = Pdsch(CARRIER, 2, 1, cdm_groups), 4 * cdm_groups
-    dmrs = pdsch.dmrs(3, layers)
+    dmrs = pdsch.dmrs(3, np.ravel(pdsch.ports(layers, 1)))
     cell = dmrs[:, 10:12, 4:8].reshape(layers, -1)
     assert np.allclose(cell @ cell.conj().T, 4 * cdm_groups * np.eye(layers), atol=1e-5)
     assert not dmrs.reshape(layers, -1)[:, pdsch.data_elements()].any()
@@ -113,9 +114,9 @@ def test_the_pdsch_matches_the_test_vectors(data_folder, layers):
     pdsch = Pdsch(Carrier(11, 1e3 * case["scs"].item()), 1, position, groups)
     allocated = np.arange(132) >= 12
     elements = pdsch.data_elements(reserved=np.tile(~allocated, (14, 1)))
-    codec = TransportCodec(2 * layers * len(elements), case["TargetCodeRate"].item(), 2, layers=layers)
-    block = case["trblk_out"].ravel() > 0
-    assert codec.k == len(block)
+    block, rate = case["trblk_out"].ravel() > 0, case["TargetCodeRate"].item()
+    assert transport_block_size(len(elements) // 10, 10, rate, 2, layers) == len(block)
+    codec = TransportCodec(len(block), 2 * layers * len(elements), rate, 2, layers=layers)
     scrambling = codec.encode(np.zeros_like(block))
     assert np.array_equal(codec.encode(block) ^ scrambling, case["RM_out"][0])
 
@@ -123,6 +124,10 @@ def test_the_pdsch_matches_the_test_vectors(data_folder, layers):
     grids = case["fd_slot_data"].reshape(layers, len(case["RM_out"]), 14, -1)[..., :132]
     for slot, coded in enumerate(case["RM_out"] > 0):
         # With two CDM groups, the files have the DMRS 3 dB below the data, and the standard 3 dB above.
-        dmrs = pdsch.dmrs(slot, layers) * allocated * (1 if groups == 1 else 10 ** (-3 / 20) / np.sqrt(2))
+        dmrs = (
+            pdsch.dmrs(slot, *pdsch.ports(1, layers))
+            * allocated
+            * (1 if groups == 1 else 10 ** (-3 / 20) / np.sqrt(2))
+        )
         grid = with_data(dmrs, map_to_layers(Qam(2).map(coded ^ scrambling), layers), elements)
         assert np.allclose(grid, grids[:, slot], atol=1e-4)
