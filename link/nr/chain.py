@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from chanest.channels.downlink import DownlinkChannel
-from chanest.errors import ChanestWarning
+from chanest.errors import ChanestWarning, InputError
 from chanest.feedback import eigenvectors
 from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec
 from chanest.link.coding.transport import MAX_RATE
 from chanest.link.nr.cell import Cell
-from chanest.link.nr.data import Downlink
+from chanest.link.nr.data import DMRS_ESTIMATORS, Downlink
 from chanest.link.nr.lineup import Receiver, build_receiver
-from chanest.link.nr.measurement import User
+from chanest.link.nr.measurement import User, names_a_tracker
 from chanest.link.nr.reports import Known, exchange, perfect_knowledge
 from chanest.link.nr.scores import score_precoders
 from chanest.link.nr.tables import Channel
@@ -120,7 +120,7 @@ class NrLink(Link[Trial]):
             )
 
     def _cautions(self) -> Iterator[str]:
-        """Settings that the standard allows, and whose results mislead."""
+        """Settings that may be slips, or whose results mislead."""
         cell, rng = self.cell, np.random.default_rng(0)
         early = (cell.scored.start - cell.feedback.delay) // cell.report_period(cell.feedback) + 1
         unheard = np.mean([not self._losses(rng, min(early, 200)).any() for _ in range(1000)])
@@ -135,7 +135,12 @@ class NrLink(Link[Trial]):
                 f"About {unheard:.0%} of the users have lost all their reports when the scored slots begin. "
                 "For the cost of losses in the long run, raise link.warmup."
             )
-        if self._downlink and cell.link.mcs is not None:
+        if not self._downlink:
+            try:
+                names_a_tracker("dmrs", cell.dmrs, DMRS_ESTIMATORS)
+            except InputError as error:
+                yield f'{error} The study runs only because link.precoder = "off" sends no DMRS.'
+        elif cell.link.mcs is not None:
             fullest = max(cell.scored[: cell.pilots.period], key=self._downlink.load)
             codec, _ = self._downlink.coding(fullest, 0, min(cell.feedback.ranks), cell.link.mcs)
             if codec.effective_rate > MAX_RATE:

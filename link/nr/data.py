@@ -24,6 +24,8 @@ from chanest.receivers.nr.dmrs import TrackedDmrs, WienerDmrs
 
 # The most slots of the warm-up that carry data, so that the outer loop can settle.
 SETTLING_SLOTS = 30
+# Beside the trackers.
+DMRS_ESTIMATORS = ("ideal", "wiener")
 
 
 class Block(NamedTuple):
@@ -151,7 +153,7 @@ class Downlink:
     def _dmrs_estimator(self) -> Callable[[Array, float, Array], tuple[Array, Array]] | None:
         """None is the true channel."""
         cell, table = self._cell, self._cell.dmrs
-        if not names_a_tracker("dmrs", table, ("ideal", "wiener")):
+        if not names_a_tracker("dmrs", table, DMRS_ESTIMATORS):
             return None if table.estimator == "ideal" else WienerDmrs(cell.pdsch.dmrs_symbols, self._bundle)
         options = {**table.estimator_options, "tracker": table.estimator}
         return TrackedDmrs(cell.pdsch.dmrs(0, [0]), cell.link.subcarrier_spacing, self._bundle, options)

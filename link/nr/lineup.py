@@ -1,5 +1,6 @@
 """The receivers of an NR downlink study: a feedback scheme, with its own period, estimator and predictor."""
 
+import inspect
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,7 @@ from chanest.arrays import Array
 from chanest.errors import ChanestWarning, InputError, unknown_name
 from chanest.feedback import Codebook, CsiReporting, Scheme, eigenvectors, scheme_names, subband_index
 from chanest.feedback.etype2 import EnhancedTypeIIDoppler
+from chanest.feedback.names import unknown_scheme
 from chanest.feedback.prediction import PREDICTORS, Predictor, predictor_class
 from chanest.feedback.registry import scheme_class
 from chanest.link.base import ReceiverSpec
@@ -117,7 +119,7 @@ def _scheme(name: str) -> type[Scheme]:
             "On this link a receiver is a feedback scheme, and a tracker is its estimator: "
             f'write {{ name = "nr-etype2", estimator = "{name}" }}.'
         )
-    raise unknown_name("receiver", name, [*REFERENCES, *scheme_names()])
+    raise unknown_scheme("receiver", name, [*REFERENCES, *scheme_names()])
 
 
 def _own_table(feedback: NrFeedback, stated: dict[str, Any]) -> NrFeedback:
@@ -144,6 +146,13 @@ def _predictor(name: str, options: dict[str, Any], ports: tuple[int, int]) -> pa
     if "ports" in options:
         raise InputError("A predictor's ports are the link's; set link.ports.")
     check_options(name, kind, options)
+    try:
+        inspect.signature(kind).bind(ports=ports, **options)
+    except TypeError as error:
+        raise InputError(
+            f"The predictor {name!r} is built as Class(ports=(N1, N2), **predictor_options), which it does "
+            f"not take: {error}."
+        ) from None
     make = partial(kind, ports=ports, **options)
     make()  # refuses bad values now
     return make

@@ -193,6 +193,13 @@ def test_a_trial_that_would_bias_the_result_gets_a_warning(small):
         small([{"name": "nr-type1", "period": 20}])
 
 
+def test_a_slip_that_would_pass_in_silence_gets_a_warning(small):
+    with pytest.warns(ChanestWarning, match="Unknown dmrs.estimator 'weiner'. Did you mean 'wiener'"):
+        small(dmrs={"estimator": "weiner"})
+    with pytest.warns(ChanestWarning, match="Every report is lost"):
+        small(feedback={"loss_rate": 1.0})
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -218,6 +225,7 @@ def test_tables_that_do_not_fit_together_are_refused(keys, message):
     [
         ("doppler-sbl", 'estimator = "doppler-sbl"'),
         ("nr-etype", "nr-etype2"),
+        ("nr-type2", "Release 15, which chanest does not have"),
         ({"name": "nr-etype2", "rank": 2}, "set feedback.ranks"),
         ({"name": "nr-etype2", "perod": 10}, "period"),
         ({"name": "nr-etype2", "period": 0}, "option period is 0"),
