@@ -18,7 +18,10 @@ SHIFTS, FLOOR = 4096, 1e-9
 
 
 class Predictor(Protocol):
-    """What a link needs of a predictor. It builds one for each user, as `Class(ports=(N1, N2))`."""
+    """What a link needs of a predictor.
+
+    It builds a new one for each user of each trial, as `Class(ports=(N1, N2), **predictor_options)`.
+    """
 
     def step(self, h: ArrayLike, noise_var: float) -> None:
         """Take the measurement [resource blocks, receive antennas, ports] of the next CSI-RS period."""

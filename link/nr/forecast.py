@@ -4,7 +4,9 @@ import time
 
 import numpy as np
 
+from chanest import checks
 from chanest.arrays import Array, Vector
+from chanest.errors import InputError
 from chanest.feedback.prediction import Predictor
 from chanest.link.nr.cell import Cell
 from chanest.link.nr.lineup import HOLD, Receiver
@@ -39,5 +41,13 @@ def _predict(predictor: Predictor, csi: Array, noise_var: float, every: int, hor
     for occasion, h in enumerate(csi):
         predictor.step(h.copy(), noise_var)
         if occasion % every == 0:
-            predicted.append([np.array(predictor.predict(periods), np.complex64) for periods in horizons])
+            predicted.append([_checked(predictor, periods, h.shape) for periods in horizons])
     return Forecast(np.array(predicted), time.perf_counter() - began)
+
+
+def _checked(predictor: Predictor, periods: float, shape: tuple[int, ...]) -> Array:
+    name = f"The prediction of {type(predictor).__name__}"
+    h = checks.finite_array(name, predictor.predict(periods))
+    if h.shape != shape:
+        raise InputError(f"{name} must have the shape of h, {list(shape)}; got {list(h.shape)}.")
+    return np.array(h, np.complex64)
