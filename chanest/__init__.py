@@ -12,7 +12,7 @@ from chanest.plugins import submodule
 from chanest.trackers.base import OnlineTracker, Snapshots, Tracker
 from chanest.trackers.registry import make_tracker, register_tracker, track, tracker_names
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AliasingWarning",

@@ -8,4 +8,4 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))["project"]
 for requirement in [*project["dependencies"], *project["optional-dependencies"]["cluster"]]:
-    print(requirement.replace(">=", "=="))
+    print(requirement.partition(",<")[0].replace(">=", "=="))

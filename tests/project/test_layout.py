@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+import chanest
+
 ROOT = Path(__file__).parents[2]
 MAY_IMPORT = {
     "chanest": set(),
@@ -66,12 +68,21 @@ def run_python(code):
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_run_one_way_and_only_the_backend_meets_sionna(folder):
+def test_imports_run_one_way_and_only_the_backend_imports_sionna(folder):
     banned = {f"chanest.{layer}" for layer in MAY_IMPORT.keys() - MAY_IMPORT[folder] - {folder}}
     banned |= {"sionna", "tensorflow", "torch"} | (set() if folder == "studies" else {"matplotlib"})
     found = list(imports(folder))
     assert found
     assert [(path, name) for path, name in found if any(f"{name}.".startswith(f"{b}.") for b in banned)] == []
+
+
+def test_only_the_backend_asks_for_the_generation_of_sionna():
+    files = [path for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py")]
+    assert [path.name for path in files if "uses_torch" in path.read_text("utf-8")] == ["backend.py"]
+
+
+def test_the_package_and_its_metadata_state_one_version():
+    assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == chanest.__version__
 
 
 def test_no_modules_or_sub_packages_import_each_other(edges):

@@ -25,7 +25,11 @@ HERE = Path(__file__).parent
 RECORDS = {path.parent.name: json.loads(path.read_text("utf-8")) for path in HERE.glob("*/interface.json")}
 
 # These define a subclass of a Sionna class.
-NEED_SIONNA = ("chanest.channels:SparseDelayChannel", "chanest.receivers:SBLChannelEstimator")
+NEED_SIONNA = (
+    "chanest.channels:SparseDelayChannel",
+    "chanest.link.coding:LDPC5GDecoder",
+    "chanest.receivers:SBLChannelEstimator",
+)
 
 # Users get these from a function, and never build one.
 _ONLY_RETURNED = ("Results", "Study")
@@ -46,7 +50,7 @@ def describe_name(name):
         return describe_class(found, built=found.__name__ not in _ONLY_RETURNED)
     if callable(found):
         return describe_function(found)
-    return {"keys": dict.fromkeys(found, True)} if isinstance(found, dict) else {}
+    return {"keys": dict.fromkeys(map(str, found), True)} if isinstance(found, dict) else {}
 
 
 def describe_function(function):
@@ -174,9 +178,25 @@ def estimate_outputs():
         for case, (variables, flags) in cases.items():
             np.savez(source, **variables)
             run_command("estimate", source, *flags, "--no-figure", "--out", out)
-            with np.load(out) as written:
-                outputs[case] = {name: {"axes": written[name].ndim} for name in written}
+            outputs[case] = _variables(out)
     return outputs
+
+
+def export_outputs():
+    """The variables that `chanest export` writes, with their numbers of axes."""
+    with tempfile.TemporaryDirectory() as scratch:
+        study, out = Path(scratch, "study.toml"), Path(scratch, "out.npz")
+        study.write_text(
+            'receivers = ["nr-type1"]\nchannel.model = "cdl"\n'
+            'link = { kind = "nr-downlink", ports = [2, 1], prbs = 24, slots = 5 }'
+        )
+        run_command("export", study, "--users", 1, "--snr-db", 10, "--out", out)
+        return _variables(out)
+
+
+def _variables(path):
+    with np.load(path) as written:
+        return {name: {"axes": written[name].ndim} for name in written}
 
 
 def pilot_content(path):

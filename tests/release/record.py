@@ -2,9 +2,9 @@
 
     mkdir -p build/source && git archive COMMIT | tar -x -C build/source
     .venv/bin/pip install --no-deps --target build/release build/source
-    PYTHONPATH=build/release .venv/bin/python tests/release/record.py build/source
+    PYTHONPATH=build/release .venv/bin/python tests/release/record.py build/source VERSION
 
-This writes a folder named after the version, which stands for users' programs and files and is never edited.
+This writes the folder VERSION, which stands for users' programs and files and is never edited.
 Before recording, add to the lists below what the manual has come to name in its prose.
 """
 
@@ -25,11 +25,12 @@ import chanest
 from chanest.link import KINDS, scenario_class
 from chanest.studies import preset_names, run_study
 
-# The names in the manual's prose and tables. Those that its code imports are found in that code.
+# The names in the manual's prose and tables. Those of its code and of the API reference are found there.
 NAMED_IN_PROSE = {
     "chanest.alignment": ["fit_offsets"],
     "chanest.backend": ["phy", "to_tensor"],
     "chanest.bounds": ["bayesian_crb", "mismatched_crb", "parameter_crb", "state_evolution"],
+    "chanest.channels.replay": ["SAMPLES"],
     "chanest.holdout": ["holdout"],
     "chanest.response": ["estimate_response"],
 }
@@ -37,9 +38,26 @@ NAMED_IN_PROSE = {
 # The options that a link adds to a tracker's own, and those of its references.
 _BLOCK = {"max_delay": 1e-6, "array_shape": [1, 1], "stateful": True, "memory": 4, "oversampling": 2}
 _CSI = {"oversampling": 2, "learn_noise": True, "window": 8}
+_UPLINK = [
+    {"name": "doppler-sbl", **_BLOCK},
+    {"name": "doppler-sbl", "max_doppler": 100.0, "bundle_size": 24, "precision": "double"},
+    {"name": "doppler-sbl", "lag": 2, "detect_losses": True},
+    {"name": "genie", "memory": 2},
+    {"name": "lmmse", "memory": 2, "order": "t-f-s"},
+]
 RECEIVER_OPTIONS = {
-    "ofdm": [{"name": "doppler-sbl", **_BLOCK}, {"name": "km-sbl", "max_delay": 1e-6, "rho": 0.9}],
-    "pusch": [{"name": "doppler-sbl", **_BLOCK}],
+    "ofdm": [*_UPLINK, {"name": "km-sbl", "max_delay": 1e-6, "rho": 0.9}],
+    "pusch": [*_UPLINK, {"name": "doppler-sbl", "data_aided": 3}],
+    "nr-downlink": [
+        {"name": "nr-type1", "period": 10, "estimator": "km-sbl", "estimator_options": {"rho": 0.9}},
+        *({"name": "nr-type1", "predictor": name} for name in ("hold", "sbl", "true-future")),
+        {"name": "nr-type1", "predictor": "ar", "predictor_options": {"order": 4, "memory": 24}},
+        {"name": "nr-etype2", "combination": 2, "subband_split": 1},
+        {"name": "nr-etype2-doppler", "combination": 2, "intervals": 2, "period": 10},
+        {"name": "tracked", "bits": 40, "acknowledged": True},
+        {"name": "compressed", "bits": 40, "resolution": 2, "delays": 1, "scramble": False},
+        {"name": "compressed", "tracker": "km-sbl", "tracker_options": {"rho": 0.9}},
+    ],
     "fdd": [
         *({"name": "km-sbl", "losses": mode, **_CSI} for mode in ("unknown", "known", "ignored", "absent")),
         *({"name": name, "tracker": "doppler-sbl"} for name in ("oracle", "no-losses", "ignore-losses")),
@@ -64,9 +82,14 @@ STUDIES = {
         "pilots": {"count": 8},
     },
     "pusch": {
-        "receivers": ["doppler-sbl", "ls-linear"],
-        "link": {"kind": "pusch", "prbs": 2, "mcs": 4},
-        "channel": {"model": "tdl"},
+        "receivers": ["doppler-sbl", "ls-linear", "perfect"],
+        "link": {"kind": "pusch", "prbs": 16, "mcs": 9, "frequency_offset": 300.0},
+        "channel": {"model": "cdl"},
+    },
+    "nr-downlink": {
+        "receivers": ["nr-type1", {"name": "nr-etype2-doppler", "intervals": 2}, "perfect"],
+        "link": {"kind": "nr-downlink", "ports": [2, 1], "prbs": 24, "user_antennas": 1, "slots": 5},
+        "channel": {"model": "cdl"},
     },
     "fdd": {
         "receivers": ["doppler-sbl", "km-sbl-viterbi", "codebook-beam", "perfect"],
@@ -101,6 +124,9 @@ def public_names(source):
         for node in ast.walk(ast.parse(code)):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "chanest":
                 names |= {(node.module, alias.name) for alias in node.names}
+    for page in source.glob("docs/api/*.md"):
+        listed = re.findall(r"^\.\. auto(?:class|function):: (.+)\.(\w+)$", page.read_text("utf-8"), re.M)
+        names |= set(listed)
     modules = {(module, name) for module, name in names if module == "chanest" and any(root.glob(f"{name}*"))}
     return sorted(f"{m}:{name}" for m, name in names if (m, name) not in modules or name in chanest.__all__)
 
@@ -155,12 +181,12 @@ def pilot_file(name, flags, out):
     return interface.pilot_content(out / name)
 
 
-def main(source):
+def main(source, version):
     if interface.HERE.parents[1] / "chanest" == Path(chanest.__file__).parent:
         sys.exit("This is the working copy of chanest. Put the installed release on PYTHONPATH.")
-    out = interface.HERE / chanest.__version__
+    out = interface.HERE / version
     if out.exists():
-        sys.exit(f"Release {chanest.__version__} is recorded already.")
+        sys.exit(f"Release {version} is recorded already.")
     shutil.copytree(source / "studies" / "presets", out / "presets")
     trackers = {name: interface.describe_tracker(name) for name in chanest.tracker_names()}
     record = {
@@ -173,6 +199,7 @@ def main(source):
         },
         "commands": interface.describe_commands(),
         "estimate outputs": interface.estimate_outputs(),
+        "export outputs": interface.export_outputs(),
         "study keys": {kind: study_keys(kind) for kind in ("", *KINDS)},
         "presets": list(preset_names()),
         "pilots": {name: pilot_file(name, flags, out / "pilots") for name, flags in PILOT_COMMANDS.items()},
@@ -192,4 +219,4 @@ def to_json(value, indent=""):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2])

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from packaging.version import Version
 from pydantic import TypeAdapter
 from release import interface
 from release.interface import NEED_SIONNA, RECORDS, breaks
@@ -17,6 +18,7 @@ SMALL_LINKS = {
     "pusch": {"link": {"prbs": 2}},
     "fdd": {"link": {"antennas": 16, "precoder": "off"}, "pilots": {"count": 8}},
     "linear": {"link": {}},
+    "nr-downlink": {"link": {"ports": [4, 1], "prbs": 24}, "channel": {"model": "cdl"}},
 }
 
 
@@ -30,8 +32,13 @@ def cases(section, need_sionna=()):
     ]
 
 
-def test_the_first_release_is_recorded():
-    assert "0.1.0" in RECORDS
+def test_the_releases_are_recorded():
+    assert {"0.1.0", "0.2.0"} <= set(RECORDS)
+
+
+def test_this_version_is_no_earlier_release():
+    """Results are published with the version, so a version must not stand for two sets of them."""
+    assert Version(chanest.__version__) > max(map(Version, RECORDS))
 
 
 @pytest.mark.parametrize(("name", "released"), cases("names", NEED_SIONNA))
@@ -52,7 +59,7 @@ def test_a_trackers_option_keeps_its_choices(name, choices):
         assert {option: getattr(tracker, option) for option in choice} == choice
 
 
-@pytest.mark.parametrize(("kind", "receivers"), cases("receivers", ("ofdm", "pusch")))
+@pytest.mark.parametrize(("kind", "receivers"), cases("receivers", ("ofdm", "pusch", "nr-downlink")))
 def test_a_link_keeps_its_receivers_and_their_options(kind, receivers):
     def link(**more):
         tables = SMALL_LINKS[kind] | more
@@ -62,7 +69,9 @@ def test_a_link_keeps_its_receivers_and_their_options(kind, receivers):
     for options in map(dict, receivers):
         name = options.pop("name")
         chosen = link(channel={"model": "sparse-innovations"}) if name == "state-evolution" else usual
-        assert chosen.receiver(ReceiverSpec(name, name, options)) is not None
+        chosen.receiver(ReceiverSpec(name, name, options))
+    with pytest.raises(chanest.InputError):
+        usual.receiver(ReceiverSpec("no-such-receiver", "", {}))
 
 
 @pytest.mark.parametrize("version", RECORDS)
@@ -80,6 +89,12 @@ def test_the_command_runs_as_a_module():
 @pytest.mark.parametrize("version", RECORDS)
 def test_the_estimate_command_keeps_its_outputs(version):
     assert breaks(RECORDS[version]["estimate outputs"], interface.estimate_outputs()) == []
+
+
+@pytest.mark.sionna
+@pytest.mark.parametrize("version", [version for version in RECORDS if "export outputs" in RECORDS[version]])
+def test_the_export_command_keeps_its_outputs(version):
+    assert breaks(RECORDS[version]["export outputs"], interface.export_outputs()) == []
 
 
 @pytest.mark.parametrize(("kind", "keys"), cases("study keys"))

@@ -16,6 +16,7 @@ MARKS = {
     "ofdm": [pytest.mark.sionna],
     "fdd": [pytest.mark.sionna],
     "pusch": [pytest.mark.sionna, pytest.mark.slow],
+    "nr-downlink": [pytest.mark.sionna, pytest.mark.slow],
     "linear": [],
 }
 FOLDERS = [(version, kind) for version, record in RECORDS.items() for kind in record["results"]]
@@ -47,8 +48,12 @@ def stored_trials(folder):
 def test_a_study_file_loads_with_all_that_it_states(path):
     stated = settings(tomllib.loads(path.read_text("utf-8")))
     loaded = settings(tomllib.loads(load_study(path).to_toml()))
+    if isinstance(stated.get("snr_db"), str):
+        first, step, last = map(float, stated["snr_db"].split(":"))
+        stated["snr_db"] = np.arange(first, last + step / 2, step).tolist()
     for before, after in zip(stated.pop("receivers"), loaded["receivers"], strict=True):
         before, after = ({"name": entry} if isinstance(entry, str) else entry for entry in (before, after))
+        after.setdefault("label", after["name"])
         assert {k: v for k, v in before.items() if f"receivers.{k}" not in stated}.items() <= after.items()
     assert {key: loaded.get(key) for key in stated} == stated
 
