@@ -32,3 +32,17 @@ def test_a_kernel_runs_with_or_without_a_cache(writable, outputs, tmp_path):
             [sys.executable, script], env=os.environ | folders, capture_output=True, text=True
         )
         assert done.stdout.strip() == expected, done.stderr
+
+
+def test_an_edit_to_what_a_kernel_imports_compiles_it_again(tmp_path):
+    """The constant lies two imports away, and the edit keeps its file's size."""
+    package = tmp_path / "codec"
+    package.mkdir()
+    header = "from chanest.jit import kernel\n{}\n@kernel()\ndef {}(x):\n    return {}\n"
+    (package / "inner.py").write_text(header.format("from .limits import TOP", "clip", "min(x, TOP)"))
+    (package / "outer.py").write_text(header.format("from codec import inner", "decode", "inner.clip(x)"))
+    script = "from codec.outer import decode; print(decode(9), sum(decode.stats.cache_hits.values()))"
+    for top, expected in [(3, "3 0"), (5, "5 0"), (3, "3 1")]:
+        (package / "limits.py").write_text(f"TOP = {top}")
+        done = subprocess.run([sys.executable, "-Bc", script], cwd=tmp_path, capture_output=True, text=True)
+        assert done.stdout.strip() == expected, done.stderr
