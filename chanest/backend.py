@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
-from functools import cache, lru_cache
+from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -44,7 +44,7 @@ def phy() -> Any:
     except ModuleNotFoundError as error:
         raise SionnaMissingError(
             f"This needs Sionna, but {error.name} is not installed. "
-            'Run: pip install "sionna-no-rt>=1.2.2,<2" tensorflow'
+            'Run: pip install "sionna-no-rt>=1.2.2,<1.3" tensorflow'
         ) from error
 
 
@@ -72,25 +72,6 @@ def to_tensor(values: Any) -> Tensor:
 def seed_sionna(rng: np.random.Generator) -> None:
     """Make Sionna's next random draws a function of `rng`."""
     phy().config.seed = int(rng.integers(2**31))
-
-
-def random_draws(*requests: tuple[str, tuple[int, ...]]) -> tuple[Array, ...]:
-    """The next arrays from Sionna's generator, each asked for as "uniform" or "normal" and a shape."""
-    return _sampler(requests, phy().config.precision)()
-
-
-@lru_cache(maxsize=16)
-def _sampler(requests: tuple[tuple[str, tuple[int, ...]], ...], precision: str) -> Callable[[], Any]:
-    config, framework = phy().config, _framework()
-    dtype = framework.float32 if precision == "single" else framework.float64
-
-    def draw(kind: str, shape: tuple[int, ...]) -> Tensor:
-        if not uses_torch():
-            return getattr(config.tf_rng, kind)(shape, dtype=dtype)
-        function = framework.rand if kind == "uniform" else framework.randn
-        return function(shape, dtype=dtype, device=config.device, generator=config.torch_rng())
-
-    return compiled(lambda: [draw(*request) for request in requests], xla=False, loops=False)
 
 
 def compiled(block: Callable[..., Any], *, xla: bool = True, loops: bool = True) -> Callable[..., Any]:
@@ -223,9 +204,21 @@ def cdl_tables(model: Any) -> CdlTables:
     )
 
 
-def doppler_follows_arrival() -> bool:
-    """Sionna 1.2 takes a ray's Doppler shift from its angle of arrival, even if the transmitter moves."""
-    return not uses_torch()
+def urban_rays(model: Any) -> tuple[Any, Any, Any]:
+    """An urban model's scenario, its large-scale parameters and new rays, for which it has no public way."""
+    return model._scenario, model._lsp, model._ray_sampler(model._lsp)
+
+
+def misplaces_doppler(model: Any) -> bool:
+    """Whether this is a moving uplink of Sionna 1.2, whose Doppler shifts follow the wrong end's angles."""
+    models = phy().channel.tr38901
+    if uses_torch():
+        return False
+    if isinstance(model, models.CDL):
+        return bool(model._moving_end == "tx" and model._max_speed > 0)
+    if isinstance(model, models.SystemLevelChannel):
+        return bool(model._scenario.direction == "uplink" and to_numpy(model._scenario.ut_velocities).any())
+    return False
 
 
 def urban_versions() -> dict[str, dict[str, str]]:

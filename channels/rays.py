@@ -2,7 +2,9 @@
 
 Sionna holds every ray at every antenna and time step, and fixes the array's orientation when a model is
 built. Here the sum over a cluster's rays is a matrix product, and each draw has its own orientation. The
-tables and the random numbers are Sionna's, so a seed gives the channel that the model itself would draw.
+tables are Sionna's, but the motion is not. The user moves level, as in the urban models, where Sionna's CDL
+also climbs and falls. And a ray's Doppler shift follows its angle at the user, which Sionna 1.2 gets wrong on
+an uplink.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +31,20 @@ class Directions(NamedTuple):
         """[..., 3]."""
         level = np.sin(self.zenith)
         return np.stack([level * np.cos(self.azimuth), level * np.sin(self.azimuth), np.cos(self.zenith)], -1)
+
+
+class RayDraw(NamedTuple):
+    """The random part of a CDL channel.
+
+    Attributes:
+        heading: The azimuth in which each user moves, [batch].
+        order: Couples the four angles of a cluster's rays at random, [4, batch, clusters, rays].
+        phases: Between the sent and the received polarisations, [batch, clusters, rays, 4].
+    """
+
+    heading: Vector
+    order: Array
+    phases: Array
 
 
 class _Elements(NamedTuple):
@@ -73,22 +89,25 @@ class CdlRays:
         self._order = np.argsort(self._tables.delays, kind="stable")
         self.delays = self._tables.delays[self._order]
 
-    def draw(self, batch: int, steps: int, rate: float, bearing: float = 0.0, tilt: float = 0.0) -> Array:
-        """Gains [batch times user antennas, antennas, clusters, steps], from Sionna's generator.
-
-        Args:
-            rate: The steps in a second.
-        """
-        tables, rays = self._tables, (batch, 1, 1, *self._tables.angles.shape[1:])
-        # In the order in which Sionna draws: speed, heading, the rays' coupling, and their phases.
-        _, azimuth, zenith, *shuffles, phases = backend.random_draws(
-            *[("uniform", (batch, 1))] * 3, *[("normal", rays)] * 4, ("uniform", (*rays, 4))
+    def draw(self, rng: np.random.Generator, batch: int) -> RayDraw:
+        """All that is random in `batch` users' channels."""
+        rays = (batch, *self._tables.angles.shape[1:])
+        return RayDraw(
+            rng.uniform(-np.pi, np.pi, batch),
+            np.argsort(rng.random((4, *rays))),
+            rng.uniform(-np.pi, np.pi, (*rays, 4)),
         )
-        velocity = self._speed * Directions(2 * np.pi * azimuth, np.pi * zenith).unit_vectors()
-        angles = np.take_along_axis(tables.angles[:, None], np.argsort(shuffles)[:, :, 0, 0], axis=-1)
+
+    def gains(
+        self, drawn: RayDraw, steps: int, rate: float, bearing: float = 0.0, tilt: float = 0.0
+    ) -> Array:
+        """[batch times user antennas, antennas, clusters, steps], with `rate` steps in a second."""
+        tables, heading = self._tables, drawn.heading[:, None]
+        velocity = self._speed * Directions(heading, np.full_like(heading, np.pi / 2)).unit_vectors()
+        angles = np.take_along_axis(tables.angles[:, None], drawn.order, axis=-1)
         leakage = 1 / np.sqrt(tables.cross_polarisation_ratio)
-        coupling = _phasor(np.pi * (2 * phases[:, 0, 0] - 1)) * np.array([1, leakage, leakage, 1], np.float32)
-        amplitudes = np.sqrt(tables.powers / rays[-1] / (1 + tables.k_factor))[:, None]
+        coupling = _phasor(drawn.phases) * np.array([1, leakage, leakage, 1], np.float32)
+        amplitudes = np.sqrt(tables.powers / angles.shape[-1] / (1 + tables.k_factor))[:, None]
         geometry = velocity, np.arange(steps) / rate, bearing, tilt
         gains = self._sum(angles, amplitudes[..., None] * coupling, *geometry)[:, self._order]
         if tables.k_factor:
@@ -125,8 +144,7 @@ class CdlRays:
         places = self._array.positions[: len(self._array.positions) // len(self._array.slants)]
         steering = _phasor(self._wavenumber * local @ places.T)[..., None, None, None, :]
         steering = (np.asarray(weights, np.complex64)[..., None] * steering).reshape(*weights.shape[:3], -1)
-        moving = arrival if backend.doppler_follows_arrival() else at_user
-        shifts = self._wavenumber * (moving.unit_vectors() * velocity[:, None]).sum(axis=-1)
+        shifts = self._wavenumber * (at_user.unit_vectors() * velocity[:, None]).sum(axis=-1)
         return steering.swapaxes(-1, -2) @ _phasor(shifts[..., None] * times)
 
 

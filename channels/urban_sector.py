@@ -66,9 +66,9 @@ def lone_elements(carrier_frequency: float) -> dict[str, Any]:
 
 
 def sample_rays(model: Any) -> list[backend.Tensor]:
-    """For `as_clusters`. The model has no public way to give its rays without summing them."""
-    scenario, large_scale, names = model._scenario, model._lsp, ("aoa", "aod", "zoa", "zod")
-    rays = model._ray_sampler(large_scale)
+    """For `as_clusters`."""
+    scenario, large_scale, rays = backend.urban_rays(model)
+    names = ("aoa", "aod", "zoa", "zod")
     return [
         *(rays.delays, rays.powers, rays.xpr, scenario.los, large_scale.k_factor, scenario.get_param("cDS")),
         *(getattr(rays, name) for name in names),

@@ -69,12 +69,13 @@ class CdlChannel(Normalised, _Cdl):
         return Source(draw, spectrum, unit_power=self.unit_power, has_angles=True)
 
     def _draw(self, rays: CdlRays, link: Geometry, rng: np.random.Generator) -> Multipath:
-        backend.seed_sionna(rng)
         if link.antennas == 1:
-            gains = rays.draw(link.users, link.steps, link.rate)
+            gains = rays.gains(rays.draw(rng, link.users), link.steps, link.rate)
         else:
             turns = zip(*random_directions(rng, link.users, link.rows), strict=True)
-            gains = np.concatenate([rays.draw(1, link.steps, link.rate, *turn) for turn in turns])
+            gains = np.concatenate(
+                [rays.gains(rays.draw(rng, 1), link.steps, link.rate, *turn) for turn in turns]
+            )
         return Multipath.measured(gains.swapaxes(0, 1), np.tile(rays.delays, (link.senders, 1)))
 
 
@@ -93,7 +94,6 @@ class FddCdlChannel(Subbands, FddMoving, _Cdl):
 
     def _draw(self, rays: CdlRays, link: FddGeometry, rng: np.random.Generator) -> User:
         bearing = np.radians(rng.uniform(-SECTOR_AZIMUTH, SECTOR_AZIMUTH))
-        backend.seed_sionna(rng)
-        gains = rays.draw(1, link.slots, 1 / link.slot_duration, bearing)[0]
+        gains = rays.gains(rays.draw(rng, 1), link.slots, 1 / link.slot_duration, bearing)[0]
         h = link.response(gains, rays.delays, self.subcarrier_spacing)
         return User(h / np.sqrt(abs2(h).mean()))

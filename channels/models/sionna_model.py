@@ -28,6 +28,10 @@ from chanest.table import Table
 Drawn = TypeVar("Drawn", Multipath, User)
 
 _GAIN_AXES = "[batch, receivers, their antennas, transmitters, their antennas, paths, steps]"
+_WRONG_DOPPLER = (
+    "On an uplink, Sionna 1.2 takes the Doppler shifts from the base station's angles and not the user's, "
+    'which makes the channel too easy to track. Use Sionna 2, or channel.model = "cdl" or "urban".'
+)
 
 
 class _SionnaModel(Table):
@@ -80,6 +84,8 @@ class _SionnaModel(Table):
         except Exception as error:
             cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             raise self._error(f"failed: {cause}") from error
+        if backend.misplaces_doppler(model):
+            warnings.warn(_WRONG_DOPPLER, ChanestWarning, stacklevel=2)
         return self._checked(gains, delays, steps)
 
     def _checked(self, gains: Array, delays: Array, steps: int) -> tuple[Array, Array]:

@@ -47,7 +47,8 @@ class UrbanChannel(Normalised, Moving):
         station = panel(link.rows, link.columns, carrier, "38.901", link.polarisations)
         arrays = user_panel(link.user_antennas, carrier, link.polarisations), station
         urban = partial(models.UMi if self.cell == "umi" else models.UMa, **backend.urban_versions()[version])
-        model = urban(carrier, "low", *arrays, "uplink", enable_pathloss=False, enable_shadow_fading=False)
+        # The uplink is the downlink transposed. Sionna 1.2's own uplink has the wrong Doppler shifts.
+        model = urban(carrier, "low", *arrays, "downlink", enable_pathloss=False, enable_shadow_fading=False)
         return Source(
             partial(_draw, model, self.cell, self.speed, **link.sampling),
             Spectrum.of(spread=self.doppler(link.symbol_duration)),
@@ -71,11 +72,12 @@ class UrbanChannel(Normalised, Moving):
 def _draw(
     model: Any, scenario: str, speed: float, rng: np.random.Generator, users: int, steps: int, rate: float
 ) -> Multipath:
-    """From a UMi or UMa model, with the users dropped at random in one sector."""
+    """From the downlink of a UMi or UMa model, with the users dropped at random in one sector."""
     backend.forget_topology(model)
     backend.seed_sionna(rng)
     drop = backend.phy().channel.gen_single_sector_topology
     model.set_topology(*drop(1, users, scenario, min_ut_velocity=speed, max_ut_velocity=speed))
     gains, delays = map(backend.to_numpy, model(steps, rate))
-    delays = np.where(delays[0, 0] < LATEST_PATH, delays[0, 0], 0.0).repeat(gains.shape[4], axis=0)
-    return Multipath.measured(gains[0, 0].reshape(-1, *delays.shape, steps), delays)
+    gains, delays = np.moveaxis(gains[0, :, :, 0], 2, 0), delays[0, :, 0]
+    delays = np.where(delays < LATEST_PATH, delays, 0.0).repeat(gains.shape[2], axis=0)
+    return Multipath.measured(gains.reshape(-1, *delays.shape, steps), delays)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import chanest
-from chanest import backend
 from chanest.arrays import abs2, gaussian
 from chanest.link import ReceiverSpec
 from chanest.link.coding.qam import Qam
@@ -123,9 +122,7 @@ def test_a_slot_that_decodes_gets_no_further_pass():
     [partial(ofdm, 0.001, codeword_bits=2000), partial(pusch, 3.0), pusch],
     ids=["ofdm", "slow pusch", "fast pusch"],
 )
-def test_a_stateful_receiver_carries_decoded_slots_forward(build, request):
-    if build is pusch and backend.uses_torch():
-        request.applymarker(pytest.mark.xfail(reason="Sionna 2's uplink fades otherwise: the gain is 15%."))
+def test_a_stateful_receiver_carries_decoded_slots_forward(build):
     link = build(slots=5, warmup=1)
     trials = [link.draw(np.random.default_rng(seed)) for seed in range(3)]
     plain, aided = (
