@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chanest import backend
-from chanest.arrays import Array
+from chanest.arrays import Array, abs2
 from chanest.errors import InputError, unknown_name
 from chanest.link.base import ReceiverSpec
 from chanest.link.ofdm.least_squares import LeastSquares
@@ -23,12 +23,16 @@ from chanest.trackers.registry import DEFAULT_TRACKER, tracker_names
 
 
 class ChannelEstimate(NamedTuple):
-    """`h_hat` and `err_var` of the scored slots, [slots, antennas, streams, symbols, K]."""
+    """`h_hat` and `err_var` of the scored slots, [slots, antennas, streams, symbols, K].
+
+    With `is_told`, the receiver is a reference that knows the power of the interference.
+    """
 
     h_hat: Array
     err_var: Array
     seconds: float
     paths: Paths | None = None
+    is_told: bool = False
 
 
 # Takes the trial, its noisy y [slots, antennas, symbols, fft_size], and the noise variance.
@@ -113,16 +117,17 @@ class Lineup(NamedTuple):
 
     def _perfect(self, trial: Reception, y: Array, no: float) -> ChannelEstimate:
         response = trial.response[self.warmup :]
-        return ChannelEstimate(response, np.zeros(response.shape, np.float32), 0.0)
+        return ChannelEstimate(response, np.zeros(response.shape, np.float32), 0.0, is_told=True)
 
     def _run_reference(
         self, reference: Genie | Lmmse, trial: Reception, y: Array, no: float
     ) -> ChannelEstimate:
         assert trial.statistics is not None
-        start, noise_var = time.perf_counter(), no + trial.interference
+        noise_var = no if trial.interference is None else no + float(abs2(trial.interference).mean())
+        start = time.perf_counter()
         slots = [reference(trial.statistics, y[: slot + 1], noise_var) for slot in range(self.warmup, len(y))]
         h_hat, err_var = map(np.array, zip(*slots, strict=True))
-        return ChannelEstimate(h_hat, err_var, time.perf_counter() - start)
+        return ChannelEstimate(h_hat, err_var, time.perf_counter() - start, is_told=True)
 
     def _run_block(self, block: Any, trial: Reception, y: Array, no: float) -> ChannelEstimate:
         """Slot by slot. Only a block with a `reset` can hold state, and so needs the warm-up."""

@@ -18,6 +18,7 @@ from chanest.errors import InputError
 from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec, collected_warnings
 from chanest.link.ofdm.equaliser import equalise
 from chanest.link.ofdm.estimators import ChannelEstimate, Lineup, Receiver
+from chanest.link.ofdm.interference import equalise_told
 from chanest.link.ofdm.iterative import MAX_PASSES, DataAided, Detected, Framing
 from chanest.link.ofdm.offsets import Offsets
 from chanest.link.ofdm.propagation import Propagation, Reception, with_guards
@@ -204,8 +205,12 @@ class GridLink(Link[Trial]):
     def _equalise(self, trial: Trial, snr_db: float, receiver: Receiver) -> Equalised:
         y, no = self._received(trial, snr_db)
         estimate = receiver(trial.reception, y, no)
-        scored = y[self.settings.warmup :].take(self.layout.used, axis=-1)
-        x_hat, no_eff = equalise(scored, estimate.h_hat, estimate.err_var, no, self.data_elements)
+        scored, interference = slice(self.settings.warmup, None), trial.reception.interference
+        known = y[scored].take(self.layout.used, axis=-1), estimate.h_hat, estimate.err_var, no
+        if estimate.is_told and interference is not None:
+            x_hat, no_eff = equalise_told(*known, self.data_elements, interference[scored])
+        else:
+            x_hat, no_eff = equalise(*known, self.data_elements)
         return Equalised(trial.sent, self._score_estimate(estimate, trial.reception), x_hat, no_eff)
 
     def _decode(self, batch: list[Equalised]) -> list[Outcome]:

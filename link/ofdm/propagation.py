@@ -26,14 +26,14 @@ class Reception(NamedTuple):
         response: The true channel with the precoder and the offsets, [slots, antennas, streams, symbols, K].
         statistics: What a genie is told. A recording and a user's own model have none.
         paths: At the first antenna from the first user, in the last slot. A recording has none.
-        interference: The power per resource element that `response` does not explain.
+        interference: The part of y that `response` does not explain, on the used subcarriers, if any.
     """
 
     y: Array
     response: Array
     statistics: TrueStatistics | None = None
     paths: Paths | None = None
-    interference: float = 0.0
+    interference: Array | None = None
 
 
 class _Channel(NamedTuple):
@@ -151,8 +151,8 @@ class Propagation:
         y = waveform.convolve(paths._replace(gains=paths.gains * scale[:, None, None]), taps, pulses, x)
         return Reception(y, *channel, self._unexplained(y, channel.response, x))
 
-    def _unexplained(self, y: Array, response: Array, x: Array) -> float:
-        return float(abs2(y - self._multiply(response, x))[..., self._layout.used].mean())
+    def _unexplained(self, y: Array, response: Array, x: Array) -> Array:
+        return (y - self._multiply(response, x)).take(self._layout.used, axis=-1)
 
     def _replay(self, replay: Replay, rng: np.random.Generator) -> Array:
         layout, link = self._layout, self._link

@@ -135,7 +135,9 @@ def test_the_receivers_rank_as_their_knowledge_does():
 def test_the_time_domain_has_the_closed_form_inter_carrier_interference(doppler):
     channel = {"model": "sparse", "doppler": doppler}
     link = build(channel, {"count": 8}, fft_size=64, cyclic_prefix=20, symbols=300, domain="time")
-    measured = np.mean([link.draw(np.random.default_rng(seed)).reception.interference for seed in range(6)])
+    measured = np.mean(
+        [abs2(link.draw(np.random.default_rng(seed)).reception.interference) for seed in range(6)]
+    )
     assert measured == pytest.approx((np.pi * doppler * 64 / 84) ** 2 / 6, rel=0.15, abs=1e-9)
 
 

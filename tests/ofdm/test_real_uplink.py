@@ -113,7 +113,8 @@ def test_the_truth_and_the_leakage_are_the_closed_forms(domain, timing, frequenc
     expected = np.sinc(frequency) * np.exp(2j * np.pi * phases)
     np.testing.assert_allclose(reception.response.reshape(28, 64), expected, atol=2e-3)
     energy = link.noise_variance(0)
-    assert reception.interference == pytest.approx(energy * (1 - np.sinc(frequency) ** 2), rel=0.2, abs=1e-9)
+    leaked = 0.0 if reception.interference is None else abs2(reception.interference).mean()
+    assert leaked == pytest.approx(energy * (1 - np.sinc(frequency) ** 2), rel=0.2, abs=1e-9)
 
 
 def test_each_user_draws_its_own_offsets_on_the_same_channel():
