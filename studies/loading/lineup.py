@@ -18,6 +18,8 @@ MAX_LABEL_LENGTH = 200
 
 # A list given for one of these is a sweep. For any other option it is the option's value.
 ONE_VALUE_OPTIONS = (*SHARED_OPTIONS, "noise_var")
+# These may name a user's class.
+CLASS_OPTIONS = ("tracker", "estimator", "predictor")
 
 
 def read_receivers(entries: Any) -> list[ReceiverSpec]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -75,6 +75,13 @@ class Study:
     def __repr__(self) -> str:
         labels = ", ".join(spec.label for spec in self.draft.receivers)
         return f"<Study {self.name}: {labels}; {self.plan.trials} trials at {self.plan.snr_db} dB>"
+
+    def with_current_inputs(self) -> "Study":
+        """With the digests of the input files as they are now, which may be long after loading."""
+        if not any(point.setup.inputs for point in self.points):
+            return self
+        with importing_from(self.folders):
+            return replace(self, points=_points(self.draft)[1])
 
     def to_toml(self) -> str:
         """A study file with the defaults written out, so that it outlasts a change of defaults."""

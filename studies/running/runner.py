@@ -13,6 +13,7 @@ from chanest.errors import ChanestWarning, InputError
 from chanest.feedback.registry import registered_schemes
 from chanest.plugins import import_object
 from chanest.receivers.ofdm.registry import registered_estimators
+from chanest.studies.loading.lineup import CLASS_OPTIONS
 from chanest.studies.loading.study import Study, load_study
 from chanest.studies.loading.user_code import importing_from, local_sources, source_digests
 from chanest.studies.reporting.results import Results
@@ -29,6 +30,7 @@ from chanest.studies.scheduling.schedule import Series, all_series
 from chanest.studies.storage import folder as files
 from chanest.studies.storage.corrections import explain
 from chanest.studies.storage.manifest import AnotherStudy, Manifest, describe
+from chanest.studies.storage.named_files import NamedFiles
 from chanest.studies.storage.store import Store
 from chanest.text import PathLike
 from chanest.trackers.registry import registered_trackers
@@ -59,11 +61,13 @@ def run_study(
     timeout = None if timeout is None else checks.positive("timeout", timeout)
     if scheduler is not None and workers > 1:
         raise InputError("Give workers or a scheduler, not both: a Dask cluster has its own workers.")
-    study = study if isinstance(study, Study) else load_study(study)
+    study = study.with_current_inputs() if isinstance(study, Study) else load_study(study)
     folder = None if out is None else Path(out).expanduser()
     with ExitStack() as stack:
         stack.enter_context(importing_from(study.folders))
-        manifest = _extend(study, folder, stack.enter_context(files.claimed(folder)) if folder else None)
+        earlier = stack.enter_context(files.claimed(folder)) if folder else None
+        named_files = NamedFiles(study)
+        manifest = _extend(study, folder, earlier, named_files)
         jobs = _jobs(study, manifest)
         bar = stack.enter_context(Progress(study.name, visible=progress))
         for correction in manifest.corrections if progress else []:
@@ -76,6 +80,7 @@ def run_study(
             series = all_series(manifest, store)
             _simulate(pool, manifest, list(series.values()), store, bar)
         manifest.finished_trials = manifest.trials
+        _mark_overwritten(manifest, named_files.changed())
         bar.say("writing the report")
         results = summarise(manifest, store, series)
         if folder:
@@ -86,13 +91,14 @@ def run_study(
     return results
 
 
-def _extend(study: Study, folder: Path | None, earlier: Manifest | None) -> Manifest:
+def _extend(study: Study, folder: Path | None, earlier: Manifest | None, named_files: NamedFiles) -> Manifest:
     try:
-        manifest = describe(study, earlier)
+        manifest = describe(study, earlier, named_files)
     except AnotherStudy as reason:
         raise InputError(
             f"{folder} holds another study: {reason}. Choose another folder with --out."
         ) from None
+    manifest.warnings += named_files.warnings()
     plan = study.plan.model_copy(update={"snr_db": manifest.snr_db, "trials": manifest.trials})
     if plan != study.plan:
         manifest.notes.append("The results include SNRs or trials from earlier runs in this folder.")
@@ -103,6 +109,18 @@ def _extend(study: Study, folder: Path | None, earlier: Manifest | None) -> Mani
         )
     manifest.study = replace(study, plan=plan.model_copy(update={"stop": manifest.stop})).to_toml()
     return manifest
+
+
+def _mark_overwritten(manifest: Manifest, paths: list[str]) -> None:
+    """Workers build their receivers at different times, so these counts belong to neither content."""
+    for path in paths:
+        manifest.warnings.append(
+            f"{path} changed while the study ran, so the results may mix its old and its new content. "
+            "The next run repeats the trials that depend on it."
+        )
+        for index in manifest.labels():
+            if path in manifest.files.get(index, {}):
+                manifest.files[index][path] = "changed during the run"
 
 
 def _jobs(study: Study, manifest: Manifest) -> dict[int, Job]:
@@ -122,7 +140,7 @@ def _names(job: Job) -> set[str]:
     """What may name a user's class: a receiver's name, some of its options, or a key of the link's tables."""
     names: list[Any] = [*job.scenario.import_paths()]
     for spec in job.receivers.values():
-        names += [spec.name, *map(spec.options.get, ("tracker", "estimator", "predictor"))]
+        names += [spec.name, *map(spec.options.get, CLASS_OPTIONS)]
     return {name for name in names if isinstance(name, str)}
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from chanest.studies.loading.document import Flat
 from chanest.trackers.registry import tracker_names
 
@@ -12,6 +14,7 @@ class Stored(NamedTuple):
 
     setup: Flat
     receiver: Flat
+    on_sionna_1: bool
     on_sionna_2: bool
 
     def uplink_over(self, *models: str) -> bool:
@@ -50,6 +53,22 @@ def _tracks_irregular_pilots(stored: Stored) -> bool:
     if setup["link.kind"] != "ofdm" or stored.receiver["name"] not in tracker_names():
         return False
     return bool(setup.get("pilots.file")) or setup.get("pilots.pattern") in ("random", "coherence", "mse")
+
+
+def _follows_station_angles(stored: Stored) -> bool:
+    return stored.uplink_over("cdl", "urban") and stored.setup["channel.speed"] > 0 and stored.on_sionna_1
+
+
+def _climbs(stored: Stored) -> bool:
+    setup = stored.setup
+    is_cdl = setup["link.kind"] in ("ofdm", "pusch", "fdd") and setup.get("channel.model") == "cdl"
+    return is_cdl and setup["channel.speed"] > 0
+
+
+def _meets_interference(stored: Stored) -> bool:
+    setup = stored.setup
+    leaks = setup.get("link.domain") == "time" or np.any(setup.get("link.frequency_offset", 0))
+    return bool(leaks) and stored.receiver["name"] in ("perfect", "genie", "lmmse")
 
 
 CORRECTIONS = {
@@ -100,6 +119,23 @@ CORRECTIONS = {
         "doppler-sbl used another method, which failed on staggered pilots and on signals that arrive early, "
         "and differs a little elsewhere",
         lambda stored: "doppler-sbl" in (stored.receiver["name"], stored.receiver.get("tracker")),
+    ),
+    "uplink Doppler": Correction(
+        2,
+        "on Sionna 1.2, a CDL or urban uplink took its Doppler shifts from the base station's angles, which "
+        "made it too easy to track and to predict",
+        _follows_station_angles,
+    ),
+    "level motion": Correction(
+        2,
+        "a user of a CDL channel also climbed and fell, so the channel faded too slowly for its speed",
+        _climbs,
+    ),
+    "told interference": Correction(
+        2,
+        "the demappers of perfect, genie and lmmse were not told of the interference between subcarriers, so "
+        "their error rates, and the gaps to perfect, were wrong at a high SNR",
+        _meets_interference,
     ),
 }
 REVISION = max(correction.revision for correction in CORRECTIONS.values())

@@ -16,6 +16,8 @@ COUNTS = "counts.sqlite"
 STUDY = "study.toml"
 REPORT = "report.html"
 FIGURES = "figures"
+_TABLES = ("results.csv", "counts.csv", "differences.csv", "curves.csv", "required_snr.csv")
+OWN_FILES = (*_TABLES, COUNTS, STUDY, REPORT, FIGURES, MANIFEST)
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -73,8 +75,7 @@ def claimed(folder: Path) -> Iterator[Manifest | None]:
 
 
 def _require_unused(folder: Path) -> None:
-    tables = ("results.csv", "counts.csv", "differences.csv", "curves.csv", "required_snr.csv")
-    for name in (*tables, COUNTS, STUDY, REPORT, FIGURES):
+    for name in OWN_FILES:
         if os.path.lexists(folder / name):
             raise InputError(
                 f"{folder} is not a chanest result folder, and a run would overwrite its {name}. "

@@ -1,15 +1,17 @@
 """run.json: what a folder's counts mean. It lets results be read without the link, its files or its code."""
 
 import json
+from collections.abc import Callable
 from typing import Any, Literal
 
 from pydantic import BaseModel
 
 from chanest.errors import InputError
+from chanest.link import ReceiverSpec
 from chanest.studies.loading import lineup
 from chanest.studies.loading.document import Flat, to_toml
 from chanest.studies.loading.settings import Report, Stop
-from chanest.studies.loading.study import Setup, Study
+from chanest.studies.loading.study import Point, Setup, Study
 from chanest.studies.storage.corrections import REVISION, Stored, corrections_since
 
 FORMAT = 2
@@ -24,7 +26,11 @@ class PointEntry(BaseModel):
 
 
 class Manifest(BaseModel):
-    """The counts refer to `setups` and `receivers` by index, so those two lists only ever grow."""
+    """The counts refer to `setups` and `receivers` by index, so those two lists only ever grow.
+
+    `files` has, by a receiver's index, the digests of the paths that its options name. With other
+    content in those, it is another receiver.
+    """
 
     format: Literal[2] = 2
     name: str
@@ -37,6 +43,7 @@ class Manifest(BaseModel):
     report: Report
     setups: list[dict[str, Any]]
     receivers: list[dict[str, Any]]
+    files: dict[int, dict[str, str]] = {}
     points: list[PointEntry]
     references: list[str]
     notes: list[str] = []
@@ -49,9 +56,9 @@ class Manifest(BaseModel):
     def outdated_by(self) -> list[str]:
         """The corrections that came after some of the stored trials, and affect them."""
         used = [one[name] for one in self.versions for name in ("sionna", "sionna-no-rt") if name in one]
-        on_sionna_2 = any(not version.startswith("1.") for version in used)
+        is_first = {version.startswith("1.") for version in used}
         stored = [
-            Stored(self.setups[point.setup], self.receivers[receiver], on_sionna_2)
+            Stored(self.setups[point.setup], self.receivers[receiver], True in is_first, False in is_first)
             for point in self.points
             for receiver in point.receivers.values()
         ]
@@ -80,9 +87,16 @@ class AnotherStudy(InputError):
     """The study does not extend the one in the folder."""
 
 
-def describe(study: Study, earlier: Manifest | None = None) -> Manifest:
+def describe(
+    study: Study,
+    earlier: Manifest | None = None,
+    named_files: Callable[[Point, ReceiverSpec], dict[str, str]] = lambda point, receiver: {},
+) -> Manifest:
     """The manifest of a study, which may add trials, SNRs, receivers and sweep points to an earlier one."""
-    setups, receivers = (list(earlier.setups), list(earlier.receivers)) if earlier else ([], [])
+    setups = list(earlier.setups) if earlier else []
+    receivers = (
+        [(one, earlier.files.get(i, {})) for i, one in enumerate(earlier.receivers)] if earlier else []
+    )
     stored = len(setups)
     indices = {json.dumps(identity, sort_keys=True): index for index, identity in enumerate(setups)}
     points = []
@@ -94,7 +108,10 @@ def describe(study: Study, earlier: Manifest | None = None) -> Manifest:
             )
         if indices[key] == len(setups):
             setups.append(point.setup.identity)
-        labels = {spec.label: _index(receivers, lineup.identity(spec)) for spec in point.receivers}
+        labels = {
+            spec.label: _index(receivers, (lineup.identity(spec), named_files(point, spec)))
+            for spec in point.receivers
+        }
         swept = {name: _cell(value) for name, value in point.swept.items()}
         points.append(PointEntry(swept=swept, setup=indices[key], receivers=labels))
     plan = study.plan
@@ -107,7 +124,8 @@ def describe(study: Study, earlier: Manifest | None = None) -> Manifest:
         stop=plan.stop,
         report=plan.report,
         setups=setups,
-        receivers=receivers,
+        receivers=[identity for identity, _ in receivers],
+        files={index: files for index, (_, files) in enumerate(receivers) if files},
         points=points,
         references=[spec.label for spec in study.draft.receivers if lineup.is_reference(spec)],
         revision=max(REVISION, earlier.revision) if earlier else REVISION,
@@ -115,6 +133,7 @@ def describe(study: Study, earlier: Manifest | None = None) -> Manifest:
     )
     if earlier:
         _require_extension(earlier, manifest, study)
+        manifest.notes = _notes_on_changed_files(earlier, manifest)
         manifest.snr_db = sorted({*earlier.snr_db, *plan.snr_db})
         manifest.trials = max(plan.trials, earlier.finished_trials)
         manifest.finished_trials, manifest.versions = earlier.finished_trials, earlier.versions
@@ -125,15 +144,29 @@ def describe(study: Study, earlier: Manifest | None = None) -> Manifest:
 
 def _require_extension(earlier: Manifest, later: Manifest, study: Study) -> None:
     for index in sorted({point.setup for point in earlier.points}):
-        kept = later.receivers_of(index)
+        kept = [later.receivers[receiver] for receiver in later.receivers_of(index)]
         if not kept:
             changes = min((_changes(earlier.setups[index], point.setup) for point in study.points), key=len)
             raise AnotherStudy("; ".join(changes[:3]))
         for receiver in earlier.receivers_of(index):
-            if receiver not in kept:
+            if earlier.receivers[receiver] not in kept:
                 raise AnotherStudy(
                     f"it has the receiver {to_toml(earlier.receivers[receiver])} and this one has not"
                 )
+
+
+def _notes_on_changed_files(earlier: Manifest, later: Manifest) -> list[str]:
+    notes = []
+    for point in later.points:
+        for label, index in point.receivers.items():
+            for old in earlier.receivers_of(point.setup):
+                if old == index or later.receivers[old] != later.receivers[index]:
+                    continue
+                there, here = (later.files.get(one, {}) for one in (old, index))
+                paths = ", ".join(path for path in there | here if there.get(path) != here.get(path))
+                how = "has changed since the last run" if there else "was not recorded by the last run"
+                notes.append(f"{paths} {how}, so that run's trials of {label} are left out.")
+    return list(dict.fromkeys(notes))
 
 
 def _changes(stored: Flat, setup: Setup) -> list[str]:
@@ -148,7 +181,7 @@ def _changes(stored: Flat, setup: Setup) -> list[str]:
     return changes
 
 
-def _index(entries: list[Flat], entry: Flat) -> int:
+def _index(entries: list[Any], entry: Any) -> int:
     if entry not in entries:
         entries.append(entry)
     return entries.index(entry)
