@@ -1,7 +1,14 @@
 """The errors and warnings that chanest raises."""
 
-from collections.abc import Iterable
-from difflib import get_close_matches
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import SequenceMatcher
+
+from chanest.absent import absent, other_names
+
+# How alike a name and a choice must be spelt for a slip of the finger. Below this, they are two things.
+ALIKE = 0.75
 
 
 class InputError(ValueError):
@@ -68,9 +75,76 @@ class AxesWarning(ChanestWarning):
     """
 
 
+class UnknownName(InputError):
+    """What `unknown_name` gives. `asked` holds that call's arguments."""
+
+    asked: tuple[str, object, list[str]]
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest match or else all the choices."""
-    choices = sorted(known)
-    nearest = get_close_matches(str(name).lower(), choices, n=1)
-    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(choices) or 'none'}."
-    return InputError(f"Unknown {what} {name!r}. {hint}")
+    """The error for a name that is not on offer: a feature that is absent, a misspelling, or neither.
+
+    >>> print(unknown_name("link.code", "lpdc", ["ldpc", "turbo"]))
+    Unknown link.code 'lpdc'. Did you mean 'ldpc'?
+    >>> print(unknown_name("link.code", "polar", ["ldpc", "turbo"]))
+    link.code 'polar' asks for polar codes, which chanest does not have. Choose from: ldpc, turbo.
+    """
+    choices = list(dict.fromkeys(known))
+    listed = f"Choose from: {', '.join(choices) or 'none'}."
+    meant = next((other for other in other_names(name) if other in choices), None)
+    if not meant and (sentences := absence(what, name)):
+        error = UnknownName(f"{sentences} {listed}")
+    else:
+        meant = meant or nearest(name, choices)
+        error = UnknownName(f"Unknown {what} {name!r}. {f'Did you mean {meant!r}?' if meant else listed}")
+    error.asked = what, name, choices
+    return error
+
+
+def absence(what: str, name: object) -> str:
+    """Sentences that say that chanest lacks what the name asks for, or "" if that is not known."""
+    if not (found := absent(what, name)):
+        return ""
+    subject = f"{what} {name!r}" if "." in what else f"The {what} {name!r}"
+    return f"{subject} asks for {found.feature}, which chanest does not have. {found.instead}".strip()
+
+
+def nearest(name: object, choices: Iterable[str]) -> str | None:
+    """The choice that the name misspells or shortens, unless two are as near.
+
+    A choice with another number in it is another thing.
+
+    >>> [nearest(name, ["16-qam", "users"]) for name in ("QAM16", "32-qam", "num_users", "layers")]
+    ['16-qam', None, 'users', None]
+    """
+    typed = _letters(name)
+
+    def likeness(choice: str) -> float:
+        letters = _letters(choice)
+        numbers = [re.findall(r"\d+", text) for text in (typed, letters)]
+        if all(numbers) and numbers[0] != numbers[1]:
+            return 0.0
+        ratio = SequenceMatcher(None, letters, typed).ratio()
+        is_start = len(typed) > 2 and letters.startswith(typed)
+        return max(ratio, ALIKE + ratio / 100) if is_start or sorted(letters) == sorted(typed) else ratio
+
+    scores = {choice: likeness(choice) for choice in choices}
+    best = [choice for choice, score in scores.items() if score >= ALIKE and score == max(scores.values())]
+    return best[0] if len(best) == 1 else None
+
+
+@contextmanager
+def also_offering(options: Iterable[str]) -> Iterator[None]:
+    """Count these among the choices for an unknown option. They are those that a caller has taken out."""
+    try:
+        yield
+    except UnknownName as error:
+        what, name, known = error.asked
+        if not what.endswith(" option") or name in (options := list(options)):
+            raise
+        raise unknown_name(what, name, [*known, *options]) from None
+
+
+def _letters(name: object) -> str:
+    """Without case, punctuation, and a first word that only says that it is a count."""
+    return re.sub(r"^(n|num|number_of)_|[\W_]", "", str(name)[:200].lower())

@@ -150,6 +150,10 @@ class Scenario(Table, ABC):
     def references(cls) -> dict[str, str]:
         """The receivers that this kind offers beside the trackers, each with a line of description."""
 
+    def receiver_options(self, name: str) -> tuple[str, ...]:
+        """The options that the link itself reads from this receiver, for the hint on a misspelt one."""
+        return ()
+
     def snr_name(self) -> str:
         """What `snr_db` measures here, for axis labels."""
         return "SNR"

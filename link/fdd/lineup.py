@@ -5,7 +5,7 @@ from typing import Any
 
 from chanest import checks
 from chanest.channels.angular import AngularChannel
-from chanest.errors import InputError, unknown_name
+from chanest.errors import InputError, also_offering, unknown_name
 from chanest.link.base import ReceiverSpec
 from chanest.link.fdd.tables import REFERENCES, Channel, FddSettings, Feedback
 from chanest.link.fdd.uplink import Uplink
@@ -83,7 +83,10 @@ def build_receiver(
     losses = checks.choice("losses", options.pop("losses", usual), LOSS_MODES)
     on_grid, planar = model is not None and model.on_grid, min(link.array_shape) > 1
     options.setdefault("oversampling", 1 if on_grid else 2 if planar else 4)
-    return Receiver(name, losses, TrackedCsi(tracker, link.array_shape, **options), uplink.report_bits())
+    choosable = ["tracker"] if name in _TRACKED_REFERENCES and name != "hold" else []
+    with also_offering(["losses", "oversampling", "learn_noise", "window", *choosable]):
+        csi = TrackedCsi(tracker, link.array_shape, **options)
+    return Receiver(name, losses, csi, uplink.report_bits())
 
 
 def _told_losses(name: str, options: dict[str, Any], *others: str) -> str:

@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 from chanest import checks
 from chanest.channels.models.signals import SparseInnovations
-from chanest.errors import InputError, unknown_name
+from chanest.errors import InputError, also_offering, unknown_name
 from chanest.link.base import ReceiverSpec
 from chanest.link.linear.tables import REFERENCES, Channel, LinearSettings, Statistic
 from chanest.plugins import option_names
@@ -54,7 +54,8 @@ def build_receiver(spec: ReceiverSpec, link: LinearSettings, channel: Channel) -
     else:
         raise unknown_name("receiver", name, [*tracker_names(), *REFERENCES])
     # Bad options are reported now, and not in the first trial.
-    tracker.build({})
+    with also_offering(["known"]):
+        tracker.build({})
     return tracker
 
 

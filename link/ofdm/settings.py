@@ -7,6 +7,7 @@ from chanest.link.base import Link, Scenario
 from chanest.link.ofdm.pilots import PilotSettings
 from chanest.link.ofdm.tables import Channel, OfdmSettings, Uplink
 from chanest.receivers.ofdm.registry import REFERENCES, registered_estimators
+from chanest.trackers.registry import DEFAULT_TRACKER
 
 
 class GridScenario(Scenario):
@@ -18,6 +19,9 @@ class GridScenario(Scenario):
     @classmethod
     def references(cls) -> dict[str, str]:
         return REFERENCES | dict.fromkeys(registered_estimators(), "A registered estimator")
+
+    def receiver_options(self, name: str) -> tuple[str, ...]:
+        return ("data_aided",) if name == DEFAULT_TRACKER else ()
 
     def snr_name(self) -> str:
         return "Eb/N0" if self.link.snr == "ebno" else "SNR"

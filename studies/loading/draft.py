@@ -13,7 +13,7 @@ from chanest.link import ReceiverSpec, Scenario
 from chanest.studies.loading import lineup
 from chanest.studies.loading.document import Flat, flatten, to_toml
 from chanest.studies.loading.ranges import expand_ranges
-from chanest.studies.loading.schema import DEFAULT_KIND, find_key, keys_of, scenario_for
+from chanest.studies.loading.schema import DEFAULT_KIND, find_key, keys_of, scenario_for, squeezed
 from chanest.studies.loading.settings import MAX_POINTS, MAX_SNRS
 
 KIND = "link.kind"
@@ -143,7 +143,7 @@ class Draft:
         if key == "report.against" and text.lower() != "none" and not text.startswith(lineup.PREFIX):
             return find_key(self.scenario, text)
         for choice in (choice for use in uses for choice in use.choices):
-            if str(choice).lower() == text.lower():
+            if squeezed(choice) == squeezed(text) if isinstance(choice, str) else str(choice) == text:
                 return choice
         if text.lower() == "none" and any(use.is_optional for use in uses):
             return None

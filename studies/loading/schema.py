@@ -1,8 +1,8 @@
 """The dotted keys of a study file, read off the pydantic models that check it."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from chanest.errors import InputError, unknown_name
+from chanest.errors import InputError, absence, nearest, unknown_name
 from chanest.link import KINDS, Scenario, scenario_class
 from chanest.plugins import import_object
 from chanest.studies.loading.settings import Plan
@@ -25,6 +25,14 @@ _OTHER_WORDS = {
     "scs": "link.subcarrier_spacing",
     "fc": "channel.carrier_frequency",
     "carrier": "channel.carrier_frequency",
+    "numerology": "link.subcarrier_spacing",
+    "cfo": "link.frequency_offset",
+    "cp": "link.cyclic_prefix",
+    "cp_length": "link.cyclic_prefix",
+    "rate": "link.code_rate",
+    "coding": "link.code",
+    "fec": "link.code",
+    "nfft": "link.fft_size",
 }
 
 
@@ -133,13 +141,25 @@ def find_key(scenario: type[Scenario], name: str, value: Any = None) -> str:
         return f"{table}.{name.rpartition('.')[2]}"
     siblings = {known.rpartition(".")[2]: known for known in keys if known.rpartition(".")[0] == table}
     elsewhere = [known for known in keys if known.rpartition(".")[2] == leaf]
+    takes = f" [{table}] takes: {', '.join(siblings)}." if siblings and table else ""
+    if sentences := absence("key", name):
+        raise InputError(sentences)
+    if kinds := other_kinds(scenario, wanted):
+        if leaf in ("modulation", "code", "code_rate") and "link.mcs" in keys:
+            takes = " Here link.mcs sets the modulation and the code rate."
+        raise InputError(
+            f"{wanted} is a key {kinds}.{f' This one has {elsewhere[0]}.' if elsewhere else takes}"
+        )
+    if re.search(r"(tx|rx|transmit|receive|bs|ue)_?ant", leaf) and "link.antennas" in keys:
+        ends = [f"{key}: {keys[key][0].field.description}" for key in keys if key.endswith("antennas")]
+        raise InputError(f"Unknown key {name!r}. This link counts antennas in {' And in '.join(ends)}")
     candidates = (
         [known for known in elsewhere if isinstance(value, str) and value in keys[known][0].choices]
         or same_but_for_units(leaf, siblings.values())
         or elsewhere
         or same_but_for_units(leaf, keys)
         or [known for word, known in _OTHER_WORDS.items() if word == without_unit(leaf) and known in keys]
-        or [siblings[near] for near in get_close_matches(leaf, siblings, n=1)]
+        or [siblings[near] for near in [nearest(leaf, siblings)] if near]
     )
     if candidates:
         meant = candidates[0]
@@ -147,11 +167,26 @@ def find_key(scenario: type[Scenario], name: str, value: Any = None) -> str:
         raise InputError(
             f"Unknown key {name!r}. Did you mean {meant!r}?{conversion(meant, leaf, value)}{place}"
         )
-    if siblings and table:
-        raise InputError(f"Unknown key {name!r}. [{table}] takes: {', '.join(siblings)}.")
-    raise unknown_name(
-        "key", name, keys if get_close_matches(wanted, keys) else {k.split(".")[0] for k in keys}
-    )
+    if takes:
+        raise InputError(f"Unknown key {name!r}.{takes}")
+    raise unknown_name("key", name, keys if nearest(wanted, keys) else [key.split(".")[0] for key in keys])
+
+
+def other_kinds(scenario: type[BaseModel], name: str, choice: str | None = None) -> str:
+    """Such as "where link.kind is 'fdd', not 'ofdm'", if only other links have a key or a choice of it."""
+    tables = {kind: scenario_class(kind) for kind in KINDS}
+    own = next((kind for kind, table in tables.items() if table is scenario), None)
+    others = [
+        repr(kind)
+        for kind, table in tables.items()
+        if any(choice is None or choice in key.choices for key in keys_of(table).get(name, []))
+    ]
+    return f"where link.kind is {' or '.join(others)}, not {own!r}" if own and others else ""
+
+
+def squeezed(choice: str) -> str:
+    """A choice without what people spell either way, so that 16QAM is 16-qam."""
+    return re.sub(r"[\s_-]", "", choice.lower())
 
 
 def _alternatives(annotation: Any) -> list[Any]:

@@ -1,13 +1,12 @@
 """Check dotted keys against their tables, and turn pydantic's complaints into one plain sentence."""
 
-from difflib import get_close_matches
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from chanest.errors import InputError
+from chanest.errors import InputError, unknown_name
 from chanest.studies.loading.document import Flat, nest, to_toml
-from chanest.studies.loading.schema import Key, walk
+from chanest.studies.loading.schema import Key, other_kinds, squeezed, walk
 from chanest.studies.loading.units import unit_advice
 
 TableT = TypeVar("TableT", bound=BaseModel)
@@ -21,7 +20,7 @@ def validate(table: type[TableT], flat: Flat) -> TableT:
         return table.model_validate(nest(flat))
     except ValidationError as error:
         problems = error.errors()
-        text = _explain(problems, keys, flat)
+        text = _explain(problems, table, keys, flat)
         # A value in the wrong unit may also be what a check of the whole table tripped over.
         where = _key_at(problems[0]["loc"], {key.name for key in keys} | set(flat))
         advice = [line for key, line in unit_advice(flat).items() if key.startswith(where)]
@@ -38,7 +37,7 @@ def _default_models(keys: list[Key], flat: Flat) -> Flat:
     }
 
 
-def _explain(problems: list[Any], keys: list[Key], flat: Flat) -> str:
+def _explain(problems: list[Any], table: type[BaseModel], keys: list[Key], flat: Flat) -> str:
     problem = problems[0]
     kind, message = problem["type"], problem["msg"].removeprefix("Value error, ").rstrip(".")
     name = _key_at(problem["loc"], {key.name for key in keys} | set(flat))
@@ -57,15 +56,11 @@ def _explain(problems: list[Any], keys: list[Key], flat: Flat) -> str:
             return f"{name} is missing."
     value = flat.get(name, problem["input"])
     uses = [key for key in keys if key.name == name and (model is None or key.model in (None, model))]
-    choices = {str(choice).lower(): str(choice) for key in uses for choice in key.choices}
+    choices = list(dict.fromkeys(str(choice) for key in uses for choice in key.choices))
     if choices and (kind == "literal_error" or kind.startswith("union_tag")):
-        nearest = get_close_matches(str(value).lower(), choices, n=1)
-        hint = (
-            f"Did you mean {choices[nearest[0]]!r}?"
-            if nearest
-            else f"Choose from: {', '.join(choices.values())}."
-        )
-        return f"Unknown {name} {value!r}. {hint}"
+        if kinds := other_kinds(table, name, str(value).lower()):
+            return f"{name} takes {value!r} {kinds}. Choose from: {', '.join(choices)}."
+        return _in_two_keys(name, value, keys) or str(unknown_name(name, value, choices))
     if kind in ("model_type", "model_attributes_type"):
         return f"{name} must be a table, written [{name}]; got {to_toml(value)[:80]}."
     wanted = (
@@ -74,6 +69,17 @@ def _explain(problems: list[Any], keys: list[Key], flat: Flat) -> str:
     wanted = wanted.partition(", ")[0].replace("List should", "must").replace("Tuple should", "must")
     wanted = wanted if wanted.startswith("must") else f"is not valid ({wanted.lower()})"
     return f"{name} {wanted.removesuffix(' after validation')}, got {to_toml(value)[:80]}."
+
+
+def _in_two_keys(name: str, value: Any, keys: list[Key]) -> str:
+    """What to write for a channel such as "tdl-c" or "umi", which is a model and one of its choices."""
+    table = name.rpartition(".")[0]
+    for key in (key for key in keys if key.model and key.name.startswith(f"{table}.")):
+        for choice in (choice for choice in key.choices if isinstance(choice, str) and choice != key.model):
+            alone = [squeezed(choice)] if len(choice) > 1 else []
+            if squeezed(str(value)) in (*alone, squeezed(f"{key.model}{choice}")):
+                return f'For {value!r}, write {table}.model = "{key.model}" and {key.name} = "{choice}".'
+    return ""
 
 
 def _key_at(location: tuple[Any, ...], names: set[str]) -> str:

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import chanest.channels
 import chanest.link
 import chanest.receivers
-from chanest.errors import InputError
+from chanest.errors import InputError, also_offering
 from chanest.link import ReceiverSpec, Scenario
 from chanest.studies.running.evaluator import Case, Evaluator
 from chanest.studies.running.messages import Heard, describe, listening, take
@@ -113,7 +113,8 @@ class Bench:
 
     def _build(self, spec: ReceiverSpec) -> Any:
         try:
-            return self._link.receiver(spec)
+            with also_offering(self._job.scenario.receiver_options(spec.name)):
+                return self._link.receiver(spec)
         except InputError as error:
             if spec.label.lower() in str(error).lower():
                 raise
