@@ -1,6 +1,6 @@
 """A study's results as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,10 +9,9 @@ import pandas as pd
 from chanest import checks
 from chanest.arrays import Array
 from chanest.studies.analysis.tables import is_numeric, required_snr, varying
+from chanest.studies.analysis.wording import RUN, Wording
 from chanest.studies.loading.settings import Report
 from chanest.studies.metrics import BER_METRICS, BLER_METRICS
-
-RUN = "run"  # the column that tells overlaid results apart
 
 
 class Example(NamedTuple):
@@ -44,9 +43,17 @@ class ResultData:
     warnings: list[str]
     versions: dict[str, str]
     study_files: dict[str, str]
+    units: dict[str, str] = field(default_factory=dict)
+    specs: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Results of {self.name}: {', '.join(self.table['metric'].unique())}; {len(self.table)} rows>"
+
+    @cached_property
+    def wording(self) -> Wording:
+        """Writes the swept keys and their values."""
+        units = {key: self.units.get(key, "") for key in self.swept}
+        return Wording(self.table, units | {"snr_db": "dB"}, self.snr_name)
 
     @cached_property
     def x_key(self) -> str:

@@ -45,8 +45,8 @@ def varying(table: pd.DataFrame, keys: list[str]) -> list[str]:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Whether all the values can stand on a number line."""
-    return column.dtype.kind in "iuf" and bool(column.notna().all())
+    """Whether the values can stand on a number line. An overlaid run that does not sweep a key has none."""
+    return column.dtype.kind in "iuf" and bool(column.notna().any())
 
 
 def value_text(value: Any) -> str:
@@ -54,15 +54,6 @@ def value_text(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
     return f"{value:.10g}" if isinstance(value, float) else str(value).removeprefix(f"{Path.cwd()}{os.sep}")
-
-
-def place_text(place: dict[str, Any], snr_name: str = "SNR") -> str:
-    """Such as "SNR 10 dB, feedback.p1 = 0.5"."""
-    forms = {"snr_db": f"{snr_name} {{}} dB", "run": "{}"}
-    return ", ".join(
-        forms[key].replace("{}", value_text(value)) if key in forms else f"{key} = {value_text(value)}"
-        for key, value in place.items()
-    )
 
 
 def number_text(name: str, value: float) -> str:

@@ -5,7 +5,6 @@ import re
 from matplotlib.figure import Figure
 
 from chanest.studies.analysis.data import ResultData
-from chanest.studies.analysis.tables import place_text
 from chanest.studies.figures import delay, feedback
 from chanest.studies.figures.curves import metric_figure, time_figure, tradeoff_figure
 from chanest.studies.figures.overhead import overhead_figures
@@ -31,7 +30,7 @@ def draw_all(results: ResultData) -> dict[str, Figure]:
     figures |= overhead_figures(results)
     styles = line_styles(results.receivers, results.references)
     for number, example in enumerate(results.examples, 1):
-        title = f"First trial, {place_text({'snr_db': example.snr_db, **example.swept}, results.snr_name)}"
+        title = f"First trial, {results.wording.place({'snr_db': example.snr_db, **example.swept})}"
         for module in (delay, feedback):
             for stem, figure in module.example_figures(example.arrays, title, styles).items():
                 figures[stem if number == 1 else f"{stem}_{number}"] = figure

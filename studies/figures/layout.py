@@ -11,9 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from chanest.studies.analysis.data import RUN, ResultData
-from chanest.studies.analysis.tables import groups, place_text, varying
-from chanest.studies.figures.style import DASHES, HEIGHT, WIDTH, line_styles, literal, new_figure
+from chanest.studies.analysis.data import ResultData
+from chanest.studies.analysis.tables import groups, varying
+from chanest.studies.analysis.wording import RUN
+from chanest.studies.figures.style import COLOURS, DASHES, HEIGHT, WIDTH, line_styles, literal, new_figure
 
 MAX_PANELS = 16
 MAX_STYLED_LINES = 9  # more than this in one panel cannot be followed
@@ -30,16 +31,21 @@ class Layout:
     panels: list[str]
 
 
-def arrange(table: pd.DataFrame, keys: list[str]) -> Layout:
+def arrange(results: ResultData, table: pd.DataFrame, keys: list[str]) -> Layout:
     """Overlaid runs share a panel. So do the values of one other key, if that leaves few lines."""
     keys = varying(table, keys)
     if RUN in keys:
         for lines in (keys, [RUN]):
-            if len(table[lines].drop_duplicates()) <= len(_LINES):
+            if len(table[lines].drop_duplicates()) <= max_variants(results):
                 return Layout(lines, [key for key in keys if key not in lines])
     room = min(len(_LINES), MAX_STYLED_LINES // table["receiver"].nunique())
     lines = [key for key in keys if table[key].nunique(dropna=False) <= room][:1]
     return Layout(lines, [key for key in keys if key not in lines])
+
+
+def max_variants(results: ResultData) -> int:
+    """How many lines of one receiver a panel can tell apart."""
+    return len(COLOURS if len(results.receivers) == 1 else _LINES)
 
 
 def draw_panels(
@@ -51,13 +57,13 @@ def draw_panels(
     extra_legend: dict[str, Style] | None = None,
 ) -> tuple[Figure, list[Axes]]:
     """Call `draw` with the rows of each line, and add the titles, the axis labels and the legend."""
-    panels = list(groups(table, layout.panels))
+    panels, name = _panels(table, layout.panels), results.wording.place
     shown = panels[:MAX_PANELS]
     columns = 2 if len(shown) == 4 else min(len(shown), 3 if len(shown) <= 9 else 4)
     rows = math.ceil(len(shown) / columns)
     styles = line_styles(results.receivers, results.references)
     legend = {label: styles[label] for label in results.receivers if label in set(table["receiver"])}
-    names = [place_text(place, results.snr_name) for place, _ in groups(table, layout.lines) if layout.lines]
+    names = [name(place) for place, _ in groups(table, layout.lines) if layout.lines]
     variants, entries = _variant_styles(names, legend, lone=len(results.receivers) == 1)
     entries += (extra_legend or {}).items()
     width = WIDTH * (0.4 + 0.6 * columns)
@@ -71,8 +77,8 @@ def draw_panels(
     for index, (ax, (place, panel)) in enumerate(zip(axes, shown, strict=True)):
         for variant, lines in groups(panel, layout.lines):
             for label, line in lines.groupby("receiver", sort=False):
-                draw(ax, line, legend[label] | variants.get(place_text(variant, results.snr_name), {}))
-        ax.set_title(literal(fill(place_text(place, results.snr_name), 48)))
+                draw(ax, line, legend[label] | variants.get(name(variant), {}))
+        ax.set_title(literal(fill(name(place), 48)))
         ax.set_xlabel(literal(labels[0]) if index + columns >= len(shown) else "")
         ax.set_ylabel(literal(labels[1]) if index % columns == 0 else "")
     if len(panels) > len(shown):
@@ -81,6 +87,16 @@ def draw_panels(
     texts = [literal(fill(text, 60)) for text, _ in entries]
     figure.legend(handles, texts, loc="outside lower center", ncols=legend_columns, columnspacing=1.4)
     return figure, axes
+
+
+def _panels(table: pd.DataFrame, keys: list[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """An overlaid run that sweeps none of the keys is drawn in every panel, for comparison."""
+    shared = table[keys].isna().all(axis=1)
+    if shared.all():
+        return [({}, table)]
+    return [
+        (place, pd.concat([rows, table[shared]]).sort_index()) for place, rows in groups(table[~shared], keys)
+    ]
 
 
 def _variant_styles(

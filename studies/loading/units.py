@@ -5,7 +5,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from chanest import units
+from chanest.link import KINDS
 from chanest.studies.loading.document import Flat
+from chanest.studies.loading.lineup import PREFIX
+from chanest.trackers.registry import tracker_names
 
 _QUANTITIES = {
     **dict.fromkeys(("subcarrier_spacing", "frequency_step"), units.SPACING),
@@ -14,8 +17,57 @@ _QUANTITIES = {
     **dict.fromkeys(("slot_duration", "time_step"), units.SLOT),
     **dict.fromkeys(("speed", "indoor_speed", "outdoor_speed"), units.SPEED),
 }
+# The units of the other keys, by their last word or their whole name.
+_UNITS = {
+    "frequency_offset": "Hz",
+    "site_distance": "m",
+    **dict.fromkeys(("angle_spread", "tilt"), "degrees"),
+    **dict.fromkeys(("horizontal_spacing", "vertical_spacing"), "wavelengths"),
+    "link.cyclic_prefix": "samples",
+    **dict.fromkeys(("pilots.spacing", "pilots.offset"), "subcarriers"),
+    **dict.fromkeys(("link.subband_size", "link.bundle_size"), "resource blocks"),
+    **dict.fromkeys(("link.stride", "link.warmup", "feedback.period", "feedback.delay"), "slots"),
+    "feedback.budget": "bits",
+    "feedback.burst_length": "reports",
+    "channel.doppler": "cycles per symbol",
+}
+# Where a key's unit depends on the kind of link.
+_UNITS_ON_KIND = {
+    ("ofdm", "pilots.period"): "pilot symbols",
+    ("nr-downlink", "pilots.period"): "slots",
+    ("linear", "link.warmup"): "steps",
+}
+# The options of the trackers on a resource grid.
+_GRID_OPTIONS = {"max_delay": "seconds", "max_doppler": "Hz"}
 _SUFFIX = re.compile(r"_(?:in_)?([kmg]?hz|[mun]?s|sec|km_?p?h|m_?p?s|db|deg|m)$")
 _SPELT = {"kmph": "kmh", "\u00b5s": "us"}
+
+
+def unit_of(key: str, kind: str, receivers: Iterable[dict[str, Any]] = ()) -> str:
+    """The unit of a key on a kind of link, or "". The keys of a user's own code may be in any unit.
+
+    Args:
+        receivers: The study's, each as its name and options.
+    """
+    table, _, leaf = key.rpartition(".")
+    if leaf.endswith("_db"):
+        return "dB"
+    if kind not in KINDS:
+        return ""
+    if key.startswith(PREFIX):
+        return _option_unit(leaf, kind, {spec["name"] for spec in receivers if leaf in spec})
+    if table.endswith(".estimator_options"):
+        return _GRID_OPTIONS.get(leaf, "")
+    name = key.partition(".")[2]
+    if name in _QUANTITIES:
+        return _QUANTITIES[name].unit
+    return _UNITS_ON_KIND.get((kind, key)) or _UNITS.get(key) or _UNITS.get(name, "")
+
+
+def _option_unit(option: str, kind: str, owners: set[str]) -> str:
+    if kind in ("ofdm", "pusch") and owners <= {*tracker_names(), "genie", "lmmse"}:
+        return {**_GRID_OPTIONS, "memory": "slots", "bundle_size": "subcarriers"}.get(option, "")
+    return {("nr-downlink", "period"): "slots", ("fdd", "budget"): "bits"}.get((kind, option), "")
 
 
 def unit_advice(flat: Flat) -> dict[str, str]:

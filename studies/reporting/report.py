@@ -40,6 +40,7 @@ def render_report(results: ResultData, figures: dict[str, Figure], images: dict[
     return environment.get_template("report.html").render(
         results=results,
         trials=trials_text(results),
+        no_errors=any(metric(name).kind == "errors" for name in results.table.query("value == 0")["metric"]),
         curves=encoded,
         more=more,
         cost=cost,

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from chanest.errors import InputError
-from chanest.studies.analysis.data import RUN, ResultData
+from chanest.studies.analysis.data import ResultData
 from chanest.studies.analysis.tables import write_csv
+from chanest.studies.analysis.wording import RUN
 from chanest.studies.storage import folder as files
 from chanest.text import PathLike, write_text
 
@@ -39,6 +40,8 @@ class Results(ResultData):
         warnings: Failures, and whatever else deserves a second look.
         versions: Of the packages that ran the trials.
         study_files: The text that reproduces each run, by name.
+        units: Of the swept keys that have one, as the tables hold them.
+        specs: Each receiver's name and options, by label.
 
     >>> from chanest.studies import run_study
     >>> results = run_study({"receivers": ["m-sbl"], "snr_db": [20], "trials": 2, "link": {"kind": "linear"}})
@@ -109,4 +112,11 @@ def overlay(runs: Mapping[str, Results] | Sequence[Results]) -> Results:
             p: ", ".join(dict.fromkeys(r.versions[p] for r in every if p in r.versions)) for p in packages
         },
         study_files={name: text for name, results in named.items() for text in results.study_files.values()},
+        units={
+            key: unit
+            for results in every
+            for key, unit in results.units.items()
+            if all(other.units.get(key) == unit for other in every if key in other.swept)
+        },
+        specs={label: spec for results in reversed(every) for label, spec in results.specs.items()},
     )

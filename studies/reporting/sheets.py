@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from chanest.studies.analysis.data import ResultData
-from chanest.studies.analysis.tables import groups, number_text, place_text, value_text, varying
+from chanest.studies.analysis.tables import groups, number_text, varying
 from chanest.studies.metrics import BER_METRICS, in_order, metric
 
 ABSENT = "\N{EN DASH}"
@@ -58,8 +58,10 @@ def metric_sheets(results: ResultData, name: str) -> Iterator[Sheet]:
     table, labels, corner = results.table[results.table["metric"] == name], results.receivers, "Receiver"
     heading, keys = metric(name).label, [key for key in varying(table, results.swept) if key != results.x_key]
     if len(labels) == 1 and keys and len(table[keys].drop_duplicates()) <= MAX_SWEEP_ROWS:
-        values = table[keys].astype(object).where(table[keys].notna(), ABSENT)
-        points = [", ".join(map(value_text, point)) for point in values.itertuples(index=False)]
+        points = [
+            ", ".join(ABSENT if pd.isna(one) else results.wording.value(key, one) for key, one in row.items())
+            for row in table[keys].to_dict("records")
+        ]
         heading, corner = f"{heading} of {labels[0]}", ", ".join(keys)
         table, labels = table.assign(receiver=points).drop(columns=keys), list(dict.fromkeys(points))
     for title, columns, rows in _pivots(results, table):
@@ -105,24 +107,27 @@ def difference_sheets(results: ResultData, name: str) -> Iterator[Sheet]:
 
 
 def required_snr_sheets(results: ResultData, **targets: float) -> Iterator[Sheet]:
-    """The SNR for each target error rate, or on which side of the simulated SNRs it lies."""
+    """The SNR for each target error rate, or on which side of the simulated SNRs it lies.
+
+    A point of the sweep that has only one SNR has no curve, and so no sheet.
+    """
     for place, rows in groups(results.required_snr(**targets), ["metric", *results.swept]):
         name, target = place.pop("metric"), rows["target"].iloc[0]
         curves = results.table[results.table["metric"] == name]
         for key, value in place.items():
             curves = curves[curves[key] == value]
-        lines = []
+        if curves["snr_db"].nunique() < 2:
+            continue
+        lines, width = [], 2 if rows["gap_db"].notna().any() else 1
         for row in rows.to_dict("records"):
             low, high = (_decibels(row[limit], "?") for limit in ("ci_low", "ci_high"))
             needed = Entry(_decibels(row["snr_db"]), f"{low} to {high}")
             if math.isnan(row["snr_db"]):
                 needed = Entry(_bracket(curves[curves["receiver"] == row["receiver"]], target))
-            lines.append(
-                (row["receiver"], [needed, Entry(_decibels(row["gap_db"]))][: 1 + bool(results.perfect)])
-            )
-        title = ", ".join(filter(None, [f"{metric(name).label} of {target:g}", place_text(place)]))
+            lines.append((row["receiver"], [needed, Entry(_decibels(row["gap_db"]))][:width]))
+        title = ", ".join(filter(None, [f"{metric(name).label} of {target:g}", results.wording.place(place)]))
         columns = [f"{results.snr_name} needed (dB)", f"Gap to {results.perfect} (dB)"]
-        yield Sheet(title, columns[: 1 + bool(results.perfect)], lines)
+        yield Sheet(title, columns[:width], lines)
 
 
 def _pivots(results: ResultData, table: pd.DataFrame) -> Iterator[tuple[str, list[str], pd.DataFrame]]:
@@ -130,10 +135,10 @@ def _pivots(results: ResultData, table: pd.DataFrame) -> Iterator[tuple[str, lis
     key = results.x_key
     if key == "snr_db":
         table = table.sort_values(key, kind="stable")
-    heads = table[key].map(value_text) + (" dB" if key == "snr_db" else "")
+    heads = [results.wording.value(key, value) for value in table[key]]
     others = [other for other in ("snr_db", *results.swept) if other != key and other in table]
     for place, rows in groups(table.assign(column=heads), others):
-        title = place_text(place, results.snr_name) + ("" if key == "snr_db" else f", by {key}")
+        title = results.wording.place(place) + ("" if key == "snr_db" else f", by {key}")
         yield title, list(dict.fromkeys(rows["column"])), rows
 
 

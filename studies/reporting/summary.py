@@ -14,6 +14,8 @@ import pandas as pd
 from chanest.errors import InputError
 from chanest.studies.analysis.data import Example
 from chanest.studies.analysis.tally import Tally
+from chanest.studies.loading.draft import KIND
+from chanest.studies.loading.units import unit_of
 from chanest.studies.metrics import FAILURE_RATE, in_order, metric
 from chanest.studies.reporting.results import Results
 from chanest.studies.reporting.stop_notes import exhausted_points, idle_rules
@@ -59,11 +61,13 @@ def summarise(manifest: Manifest, store: Store, series: dict[int, Series]) -> Re
     paired = pd.DataFrame(differences, columns=["receiver", "versus", *keys, "difference", "unit", *limits])
     curves = curves or [pd.DataFrame(columns=["receiver", *keys, "step", "value", "trials"])]
     examples = [_example(store, p, series[p.setup]) for p in manifest.points[:MAX_EXAMPLES]]
-    names = {label: manifest.receivers[i]["name"] for label, i in manifest.points[0].receivers.items()}
+    specs = {label: manifest.receivers[index] for label, index in manifest.points[0].receivers.items()}
+    kind, swept = manifest.setups[manifest.points[0].setup][KIND], list(manifest.points[0].swept)
     warnings = [*map(explain, manifest.outdated_by()), *_messages(manifest, store), *manifest.warnings]
     warnings += [*idle_rules(manifest.stop, set(table["metric"])), *_mixed_versions(manifest)]
     if manifest.report.target_bler and not table.empty and "bler" not in set(table["metric"]):
         warnings.append("report.target_bler did not apply, because this link reports no BLER.")
+    warnings += _unreported(manifest.report.metrics, set(table["metric"]))
     if any(one.unfinished for one in series.values()):
         warnings.insert(0, "The run has not finished. The same command resumes it.")
     return Results(
@@ -74,16 +78,18 @@ def summarise(manifest: Manifest, store: Store, series: dict[int, Series]) -> Re
         differences=paired,
         curves=pd.concat(curves, ignore_index=True),
         examples=[example for example in examples if example],
-        receivers=list(names),
+        receivers=list(specs),
         references=manifest.references,
-        perfect=next((label for label, name in names.items() if name == "perfect"), None),
-        swept=list(manifest.points[0].swept),
+        perfect=next((label for label, spec in specs.items() if spec["name"] == "perfect"), None),
+        swept=swept,
         snr_name=manifest.snr_name,
         report=manifest.report,
         notes=[*manifest.notes, *exhausted_points(manifest, series)],
         warnings=warnings,
         versions=manifest.versions[-1] if manifest.versions else {},
         study_files={manifest.name: manifest.study},
+        units={key: unit for key in swept if (unit := unit_of(key, kind, specs.values()))},
+        specs=specs,
     )
 
 
@@ -145,16 +151,26 @@ def _example(store: Store, point: PointEntry, series: Series) -> Example | None:
 
 
 def _messages(manifest: Manifest, store: Store) -> Iterator[str]:
-    labels = manifest.labels()
+    labels = {LINK: "The link", **manifest.labels()}
     counts: Counter[tuple[str, str, str]] = Counter()
     for receiver, kind, text, count in store.messages():
-        counts["The link" if receiver == LINK else labels[receiver], kind, text] += count
+        if receiver in labels:  # and not one whose files have since changed
+            counts[labels[receiver], kind, text] += count
     for (who, kind, text), count in counts.items():
         times = "once" if count == 1 else f"{count:,} times"
         if kind == "failure":
             yield f"{who} failed {times}, and its results leave those trials out: {text}"
         else:
             yield f"{who} warned {times}: {text}"
+
+
+def _unreported(wanted: list[str], reported: set[str]) -> Iterator[str]:
+    missing = [name for name in wanted if name not in reported and name != FAILURE_RATE]
+    if missing and reported - {FAILURE_RATE}:
+        yield (
+            f"report.metrics names {', '.join(missing)}, which this study does not measure. "
+            f"It has: {', '.join(in_order(reported))}."
+        )
 
 
 def _mixed_versions(manifest: Manifest) -> Iterator[str]:

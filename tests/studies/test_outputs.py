@@ -117,11 +117,11 @@ def test_the_report_table_chooses_the_axis_and_the_headline(study):
 
 @pytest.mark.parametrize("trials", [1, 4])
 def test_a_study_without_errors_gives_bounds_and_still_draws(study, trials):
-    results = run_study(study(channel__model="awgn", snr_db=[60], trials=trials))
+    results = run_study(study(channel__model="awgn", snr_db=[60, 70], trials=trials))
     ber = results.table.query("metric == 'ber'")
     assert (ber["value"] == 0).all()
-    assert ber["ci_high"].tolist() == pytest.approx([1 - 0.025 ** (1 / trials)] * 2)
-    assert "no errors" in legend(results.figures["ber"])
+    assert ber["ci_high"].tolist() == pytest.approx([1 - 0.025 ** (1 / trials)] * 4)
+    assert "no errors (95% upper bound)" in legend(results.figures["ber"])
     assert render(results.figures["ber"], "png", dpi=30)
     assert "below 60" in Page(render_report(results, {}, {})).texts
 
