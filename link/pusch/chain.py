@@ -63,19 +63,20 @@ class PuschLink(GridLink):
             warnings.warn(text, ChanestWarning, stacklevel=2)
 
     def notes(self) -> list[str]:
+        """Each names the settings that it rests on, since a sweep's report lists those of all points."""
         link, codec, bits = self._link, self.codec, self.qam.bits_per_symbol
-        blocks, elements = codec.segments.blocks, self.layout.pilots[0, 0].size
-        allocation = f"{_count(link.prbs, 'resource block')} and {_count(link.layers, 'layer')}"
+        elements = self.layout.pilots[0, 0].size
         pilots = elements - len(self.data_elements)
+        dmrs = _count(pilots // (12 * link.prbs), "DMRS symbol")
+        allocation = f"{_count(link.prbs, 'resource block')}, {_count(link.layers, 'layer')} and {dmrs}"
         return [
             *super().notes(),
             f"MCS {link.mcs} of table {link.mcs_table} is {'QPSK' if bits == 2 else f'{2**bits}-QAM'} at a "
-            f"code rate of {1024 * self._rate:g}/1024 = {self._rate:.3f}. On {allocation}, a user's "
-            f"transport block has {codec.k:,} bits, in {_count(blocks, 'code block')} of LDPC base graph "
-            f"{codec.segments.graph[-1]}. It is sent as {codec.n:,} coded bits, an effective rate of "
-            f"{codec.effective_rate:.3f} with the CRCs.",
-            f"The DMRS takes {pilots:,} of a slot's {elements:,} resource elements, an overhead of "
-            f"{pilots / elements:.1%}.",
+            f"code rate of {1024 * self._rate:g}/1024 = {self._rate:.3f}. With {allocation}, a user's "
+            f"transport block has {codec.k:,} bits, in {_count(codec.segments.blocks, 'code block')} of LDPC "
+            f"base graph {codec.segments.graph[-1]}. It is sent as {codec.n:,} coded bits, an effective rate "
+            f"of {codec.effective_rate:.3f} with the CRCs.",
+            f"With {dmrs}, the overhead of the pilots is {pilots / elements:.1%} of the resource elements.",
         ]
 
     @property

@@ -88,7 +88,7 @@ def test_the_report_gives_the_block_size_the_modulation_the_rate_and_the_overhea
         "16-QAM",
         "553/1024 = 0.540",
         "2,304 coded bits",
-        "96 of a slot's 672",
+        "2 DMRS symbols",
         "14.3%",
     ):
         assert fact in notes
