@@ -148,7 +148,7 @@ def tradeoff_figure(results: ResultData, gain: str, cost: str) -> Figure | None:
 def _triangle(ax: Axes, x: float | None, y: float | None, colour: str, earlier: int) -> None:
     """At the left edge without `x`, and the lower one without `y`. It steps aside for earlier ones there."""
     aside = 0.7 * ((earlier + 1) // 2) * (1 if earlier % 2 else -1)  # in widths of the marker
-    style = _TRIANGLE | {
+    style: Style = _TRIANGLE | {
         "color": colour,
         "marker": MarkerStyle("v", transform=Affine2D().translate(aside, 0)),
     }

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from chanest.arrays import Array
 from chanest.studies.figures.style import literal
@@ -16,6 +16,7 @@ LETTER, LINE, MARGIN = 0.075, 0.17, 1.0
 
 def number_ticks(ax: Axes, text: Callable[[float], str] = "{:.10g}".format) -> None:
     """Round numbers within the axis's limits, as many as fit."""
+    choices: list[Locator]
     if ax.get_xscale() == "log":
         ax.xaxis.set_minor_formatter(NullFormatter())
         choices = [LogLocator(subs=subs, numticks=99) for subs in ((1, 2, 5), (1, 3), (1,))]

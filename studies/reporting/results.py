@@ -40,7 +40,7 @@ class Results(ResultData):
         warnings: Failures, and whatever else deserves a second look.
         versions: Of the packages that ran the trials.
         study_files: The text that reproduces each run, by name.
-        units: Of the swept keys that have one, as the tables hold them.
+        units: Of each swept key's values in the tables, or "".
         specs: Each receiver's name and options, by label.
 
     >>> from chanest.studies import run_study

@@ -14,11 +14,10 @@ import pandas as pd
 from chanest.errors import InputError
 from chanest.studies.analysis.data import Example
 from chanest.studies.analysis.tally import Tally
-from chanest.studies.loading.draft import KIND
-from chanest.studies.loading.units import unit_of
 from chanest.studies.metrics import FAILURE_RATE, in_order, metric
 from chanest.studies.reporting.results import Results
 from chanest.studies.reporting.stop_notes import exhausted_points, idle_rules
+from chanest.studies.reporting.sweep_notes import swept_units
 from chanest.studies.scheduling.schedule import Series, all_series
 from chanest.studies.storage import folder as files
 from chanest.studies.storage.corrections import explain
@@ -62,7 +61,6 @@ def summarise(manifest: Manifest, store: Store, series: dict[int, Series]) -> Re
     curves = curves or [pd.DataFrame(columns=["receiver", *keys, "step", "value", "trials"])]
     examples = [_example(store, p, series[p.setup]) for p in manifest.points[:MAX_EXAMPLES]]
     specs = {label: manifest.receivers[index] for label, index in manifest.points[0].receivers.items()}
-    kind, swept = manifest.setups[manifest.points[0].setup][KIND], list(manifest.points[0].swept)
     warnings = [*map(explain, manifest.outdated_by()), *_messages(manifest, store), *manifest.warnings]
     warnings += [*idle_rules(manifest.stop, set(table["metric"])), *_mixed_versions(manifest)]
     if manifest.report.target_bler and not table.empty and "bler" not in set(table["metric"]):
@@ -81,14 +79,14 @@ def summarise(manifest: Manifest, store: Store, series: dict[int, Series]) -> Re
         receivers=list(specs),
         references=manifest.references,
         perfect=next((label for label, spec in specs.items() if spec["name"] == "perfect"), None),
-        swept=swept,
+        swept=list(manifest.points[0].swept),
         snr_name=manifest.snr_name,
         report=manifest.report,
         notes=[*manifest.notes, *exhausted_points(manifest, series)],
         warnings=warnings,
         versions=manifest.versions[-1] if manifest.versions else {},
         study_files={manifest.name: manifest.study},
-        units={key: unit for key in swept if (unit := unit_of(key, kind, specs.values()))},
+        units=swept_units(manifest),
         specs=specs,
     )
 

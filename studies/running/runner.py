@@ -18,6 +18,7 @@ from chanest.studies.loading.study import Study, load_study
 from chanest.studies.loading.user_code import importing_from, local_sources, source_digests
 from chanest.studies.reporting.results import Results
 from chanest.studies.reporting.summary import summarise
+from chanest.studies.reporting.sweep_notes import placed_notes
 from chanest.studies.running.bench import Job
 from chanest.studies.running.cluster import DaskWorkers
 from chanest.studies.running.dispatch import Dispatcher
@@ -179,8 +180,9 @@ def _prepare(pool: Pool, jobs: dict[int, Job], manifest: Manifest, bar: Progress
         for future in pool.wait(pending):
             _result(future.result)
             pending.remove(future)
-    for briefing in reversed([future.result() for future in futures]):
-        manifest.notes = list(dict.fromkeys(manifest.notes + briefing.notes))
+    briefings = [future.result() for future in futures]
+    manifest.notes += placed_notes(manifest, {s: one.notes for s, one in zip(setups, briefings, strict=True)})
+    for briefing in reversed(briefings):
         manifest.warnings = list(dict.fromkeys(manifest.warnings + briefing.warnings))
         if briefing.versions | own_code not in manifest.versions:
             manifest.versions = [*manifest.versions, briefing.versions | own_code]

@@ -24,6 +24,8 @@ from chanest.studies.reporting.sheets import (
     metric_sheets,
     required_snr_sheets,
 )
+from chanest.studies.reporting.sweep_notes import placed_notes
+from chanest.studies.storage.manifest import describe
 
 LABELS = ["<b>x</b>", "=1+1", "$a_", "$a_$", "_hidden", '[red]@, "q"']
 
@@ -216,3 +218,14 @@ def test_a_lone_receiver_has_its_sweep_points_in_one_table(study):
         for key, value in zip(sheet.corner.split(", "), label.split(", "), strict=True):
             point = point[point[key] == int(value)]
         assert [float(entry.text) for entry in entries] == pytest.approx(list(point["value"]), rel=0.01)
+
+
+def test_a_note_says_for_which_points_of_a_sweep_it_holds(study):
+    swept = study(trials=1, snr_db=0, seed=[1, 2], link__symbols=[10, 20])
+    notes = [f"With link.symbols = {count}: {count} symbols in a trial." for count in (10, 20)]
+    assert run_study(swept).notes == notes
+    by_setup = {0: ["All.", "Two."], 1: ["All."], 2: ["All."], 3: ["All.", "Two."]}
+    assert placed_notes(describe(swept), by_setup) == [
+        "All.",
+        "With seed = 1, link.symbols = 10 or seed = 2, link.symbols = 20: Two.",
+    ]
