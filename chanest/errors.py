@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import SequenceMatcher
+from unicodedata import normalize
 
 from chanest.absent import absent, other_names
 
@@ -147,4 +148,4 @@ def also_offering(options: Iterable[str]) -> Iterator[None]:
 
 def _letters(name: object) -> str:
     """Without case, punctuation, and a first word that only says that it is a count."""
-    return re.sub(r"^(n|num|number_of)_|[\W_]", "", str(name)[:200].lower())
+    return re.sub(r"^(n|num|number_of)_|[\W_]", "", normalize("NFKC", str(name)[:200]).lower())

@@ -23,11 +23,16 @@ Flat = dict[str, Any]
 # Quoted text, or a bare name that is a whole value within a list or a table.
 _NAME_OR_TEXT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(?<![^\s\[,=])[A-Za-z_][\w.:/-]*(?=\s*[\]},])""")
 
+# Text in quotes and comments, or else what pasting leaves: odd spaces, invisible ones, and Markdown's fences.
+_TEXT_OR_DEBRIS = re.compile(
+    r"""(?P<text>(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)"""
+    r"|(?P<space>[\xa0\u2000-\u200a\u202f\u3000])|[\u200b\u2060\ufeff]|(?m:^[ \t]*```\w*)"
+)
+
 # What a line that TOML rejects may look like, and what to say about it.
 _SLIPS = {
     r"[\u201c\u201d\u201e\u2018\u2019]": 'It has typographic quotes; use plain ones (").',
     r"[\u2212\u2013\u2014]": "It has a typographic dash; use a plain minus sign (-).",
-    r"[\xa0\u2007\u202f\u200b\u3000\ufeff]": "It has a non-breaking or invisible space; use a plain one.",
     r"=\s*[-+]?\d+,\d+(e[-+]?\d+)?\s*$": "Write decimals with a point (0.5), and lists in brackets ([0, 5]).",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
     r'"[^"]*\\': "In a path, use forward slashes or single quotes.",
@@ -68,6 +73,9 @@ def locate(source: PathLike) -> Path:
 def read_document(file: Path) -> dict[str, Any]:
     """The tables of a TOML file."""
     text = read_text(file, max_bytes=MAX_STUDY_BYTES)
+    with suppress(ValueError, RecursionError):
+        return tomllib.loads(text)
+    text = _TEXT_OR_DEBRIS.sub(lambda match: match["text"] or (" " if match["space"] else ""), text)
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -118,6 +118,8 @@ def test_paths_start_at_the_study_file_or_for_overrides_at_the_current_folder():
     [
         (FILE.replace("\n", "\r\n"), "utf-8-sig"),
         (FILE, "utf-16"),
+        (f"```toml{FILE}```\n", "utf-8"),
+        (FILE.replace(" ", "\xa0").replace("[link]", "\u200b[link] # it's pasted"), "utf-8"),
         (FILE.replace("snr_db", "SNR_dB").replace("[link]", "[Link]").replace("kind", "Kind"), "utf-8"),
         (FILE.replace("qpsk", "QPSK").replace("awgn", " AWGN").replace("perfect", "Perfect"), "utf-8"),
         (FILE.replace('name = "ls", pilots', 'Name = "LS", Pilots'), "utf-8"),
@@ -125,6 +127,10 @@ def test_paths_start_at_the_study_file_or_for_overrides_at_the_current_folder():
 )
 def test_files_as_people_save_them_mean_the_same(text, encoding):
     assert meaning(load_study(written(text, "saved.toml", encoding))) == meaning(load_study(written(FILE)))
+
+
+def test_a_pasted_file_keeps_the_spaces_within_its_texts():
+    assert load_study(written('description\xa0= "5\xa0GHz"' + FILE)).plan.description == "5\xa0GHz"
 
 
 @pytest.mark.parametrize(
@@ -158,6 +164,7 @@ def test_a_bad_file_gets_its_cause(text, message):
         ({"channel.model": "raleigh"}, "Unknown channel.model 'raleigh'. Did you mean 'rayleigh'"),
         ({"link.modulation": "8-ask"}, "Choose from: qpsk"),
         ({"link.kind": "ofmd"}, "Did you mean 'ofdm'"),
+        ({"link.kind": "\uff4f\uff46\uff44\uff4d"}, "Did you mean 'ofdm'"),
         ({"channel.gain": 2}, "channel.gain is a key of model 'awgn', not of 'rayleigh'"),
         ({"channel.model": ["rayleigh", "replayed"], "channel.gain": 2}, "is a key of model 'awgn'"),
         ({"channel.model": "replayed"}, "channel.path is missing"),
