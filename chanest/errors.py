@@ -118,19 +118,13 @@ def nearest(name: object, choices: Iterable[str]) -> str | None:
     >>> [nearest(name, ["16-qam", "users"]) for name in ("QAM16", "32-qam", "num_users", "layers")]
     ['16-qam', None, 'users', None]
     """
-    typed = _letters(name)
-
-    def likeness(choice: str) -> float:
-        letters = _letters(choice)
-        numbers = [re.findall(r"\d+", text) for text in (typed, letters)]
-        if all(numbers) and numbers[0] != numbers[1]:
-            return 0.0
-        ratio = SequenceMatcher(None, letters, typed).ratio()
-        is_start = len(typed) > 2 and letters.startswith(typed)
-        return max(ratio, ALIKE + ratio / 100) if is_start or sorted(letters) == sorted(typed) else ratio
-
-    scores = {choice: likeness(choice) for choice in choices}
-    best = [choice for choice, score in scores.items() if score >= ALIKE and score == max(scores.values())]
+    typed, text = _letters(name), str(name)[:200].lower()
+    scores = {
+        choice: (_letters(choice) == typed, SequenceMatcher(None, choice.lower(), text).ratio())
+        for choice in choices
+        if _is_slip(typed, _letters(choice))
+    }
+    best = [choice for choice, score in scores.items() if score == max(scores.values())]
     return best[0] if len(best) == 1 else None
 
 
@@ -144,6 +138,14 @@ def also_offering(options: Iterable[str]) -> Iterator[None]:
         if not what.endswith(" option") or name in (options := list(options)):
             raise
         raise unknown_name(what, name, [*known, *options]) from None
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    numbers = [re.findall(r"\d+", text) for text in (typed, meant)]
+    if all(numbers) and numbers[0] != numbers[1]:
+        return False
+    is_start = len(typed) > 2 and meant.startswith(typed)
+    return is_start or sorted(typed) == sorted(meant) or SequenceMatcher(None, meant, typed).ratio() >= ALIKE
 
 
 def _letters(name: object) -> str:

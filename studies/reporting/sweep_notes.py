@@ -26,7 +26,7 @@ def placed_notes(manifest: Manifest, notes: dict[int, list[str]]) -> list[str]:
         for note in dict.fromkeys(notes[point.setup]):
             holds.setdefault(note, []).append(point.swept)
     return [
-        note if len(points) == len(every) else f"With {_where(points, every, wording)}: {note}"
+        note if len(points) == len(every) else f"For {_where(points, every, wording)}: {note}"
         for note, points in holds.items()
     ]
 

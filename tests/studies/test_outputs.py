@@ -222,10 +222,10 @@ def test_a_lone_receiver_has_its_sweep_points_in_one_table(study):
 
 def test_a_note_says_for_which_points_of_a_sweep_it_holds(study):
     swept = study(trials=1, snr_db=0, seed=[1, 2], link__symbols=[10, 20])
-    notes = [f"With link.symbols = {count}: {count} symbols in a trial." for count in (10, 20)]
+    notes = [f"For link.symbols = {count}: {count} symbols in a trial." for count in (10, 20)]
     assert run_study(swept).notes == notes
     by_setup = {0: ["All.", "Two."], 1: ["All."], 2: ["All."], 3: ["All.", "Two."]}
     assert placed_notes(describe(swept), by_setup) == [
         "All.",
-        "With seed = 1, link.symbols = 10 or seed = 2, link.symbols = 20: Two.",
+        "For seed = 1, link.symbols = 10 or seed = 2, link.symbols = 20: Two.",
     ]
