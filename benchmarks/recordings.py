@@ -1,4 +1,4 @@
-"""`estimate_response`: how its cost grows with tones and gaps, and its hold-out error on seeded channels.
+"""`estimate_response`: its cost against tones, packets and gaps, and its hold-out error on seeded channels.
 
 With CHANEST_TEST_DATA set, the measured files in that folder are scored too.
 """
@@ -91,6 +91,13 @@ def cost() -> None:
                     f"{packets} packets{', hold-out' * hold_out}: {counts[n]} / {counts[n - 1]} tones, time"
                 )
                 report(what, times[n] / times[n - 1])
+    for what, options in (("", {}), (", hold-out", {"hold_out": True}), (", 30% gaps", {"gaps": 0.3})):
+        times = {packets: seconds(56, packets, **options) for packets in (30, 100, 300, 1000, 3000)}
+        for packets in (30, 100, 300):
+            report(
+                f"56 tones{what}: {10 * packets} / {packets} packets, time",
+                times[10 * packets] / times[packets],
+            )
     for count, packets in ((56, 1), (1000, 1), (56, 20), (56, 200), (256, 100)):
         ratio = seconds(count, packets, gaps=0.3) / seconds(count, packets)
         report(f"{packets} packets of {count} tones: 30% scattered gaps / none, time", ratio)

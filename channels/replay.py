@@ -13,8 +13,9 @@ from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.channels.recording import LAST_AXES, Recording
 from chanest.errors import ChanestWarning, InputError
 from chanest.metrics import to_db
-from chanest.recordings.alignment import diagnose, fit_offsets
+from chanest.recordings.alignment import fit_offsets
 from chanest.recordings.delay_window import first_arrival
+from chanest.recordings.diagnosis import diagnose
 from chanest.recordings.interpolation import resample
 
 # One ray-traced user for each kind of link. samples/CREDIT.md gives the source.
@@ -219,7 +220,7 @@ def _alignment_advice(trace: Recording) -> str:
     if trace.kind in ("paths", "array"):
         return ""
     h = _strongest(trace)[:_DIAGNOSED_STEPS]
-    found = diagnose(h, trace.tones, fit_offsets(h, trace.tones))
+    found = diagnose(h, trace.tones, fit_offsets(h, trace.tones), replayed=True)
     return (
         f"{trace.name}: {found.describe()} Set align = true to remove them." if found.needs_alignment else ""
     )

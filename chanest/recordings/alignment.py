@@ -6,7 +6,6 @@ the channel itself does to all paths alike, such as a common Doppler shift, goes
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,21 +48,6 @@ class Offsets:
         return (self.gain * np.exp(1j * self.phase))[:, None] * delay_dictionary(self.timing, subcarriers)
 
 
-class Diagnosis(NamedTuple):
-    """The correlation of successive packets as stored and once aligned, and whether offsets explain it."""
-
-    stored: float
-    aligned: float
-    needs_alignment: bool
-
-    def describe(self) -> str:
-        """The evidence for offsets, in a sentence."""
-        return (
-            "The packets carry their own phase and timing offsets: successive ones correlate by "
-            f"{self.stored:.2f} as stored and by {self.aligned:.2f} once aligned."
-        )
-
-
 def fit_offsets(h: ArrayLike, subcarriers: ArrayLike) -> Offsets:
     """The offsets of packets h [T, K], in which NaN or a mask marks a missing entry."""
     values, tones = checked_response(h, subcarriers)
@@ -80,20 +64,6 @@ def fit_offsets(h: ArrayLike, subcarriers: ArrayLike) -> Offsets:
         # The delay that all packets share belongs to the channel.
         timing[live] -= np.median(timing[live])
     return Offsets(np.angle(np.exp(1j * phase)), timing, gain)
-
-
-def diagnose(h: ArrayLike, subcarriers: ArrayLike, offsets: Offsets) -> Diagnosis:
-    """Judge whether packets h [T, K] carry offsets, from the fitted ones.
-
-    Fitted offsets also soak up some true fading. But fading is smooth, so what they win back grows
-    fourfold from lag 1 to lag 2; with a receiver's offsets it at most doubles.
-    """
-    values, tones = checked_response(h, subcarriers)
-    aligned = values / offsets.response(tones)
-    before, after = (np.array([_correlation(x, lag) for lag in (1, 2)]) for x in (values, aligned))
-    won = after - before
-    abrupt = won[1] < 2.5 * won[0] and _correlation(aligned, 2) > 0.5
-    return Diagnosis(float(before[0]), float(after[0]), bool(abrupt and won[0] > 0.01 + 0.3 * (1 - after[0])))
 
 
 def checked_response(h: ArrayLike, subcarriers: ArrayLike) -> tuple[Matrix, Vector]:
@@ -150,7 +120,7 @@ def _refine(packets: Matrix, seen: Matrix, tones: Vector, start: Offsets) -> Off
     phase, timing, gain = start.phase, start.timing, start.gain
     for _ in range(_REFINEMENTS):
         aligned = packets / Offsets(phase, timing, gain).response(tones)
-        reference = _best_reference(aligned, seen)
+        reference = best_reference(aligned, seen)
         products = aligned * reference.conj()
         shift = _DAMPING * _timing_error(products, tones)
         turn = np.angle((products * delay_dictionary(shift, tones).conj()).sum(axis=1))
@@ -160,7 +130,7 @@ def _refine(packets: Matrix, seen: Matrix, tones: Vector, start: Offsets) -> Off
 
 def _gains(levelled: Matrix, seen: Matrix, level: Vector) -> Vector:
     """The part of each packet's level that jumps, as far as it stands out from the noise."""
-    reference = _best_reference(levelled, seen)
+    reference = best_reference(levelled, seen)
     noise = np.median(abs2(levelled - reference).sum(axis=1) / seen.sum(axis=1))
     uncertainty = noise / (2 * seen.sum(axis=1))
     level = np.log(level)[:, None]
@@ -169,7 +139,8 @@ def _gains(levelled: Matrix, seen: Matrix, level: Vector) -> Vector:
     return np.exp(jumps * spread / (spread + uncertainty + TINY))
 
 
-def _best_reference(aligned: Matrix, seen: Matrix) -> Matrix:
+def best_reference(aligned: Matrix, seen: Matrix) -> Matrix:
+    """Each packet as the mean of its neighbours predicts it, over as many of them as is best."""
     references = (_neighbours(aligned, seen, width) * seen for width in _WIDTHS)
     return min(references, key=lambda reference: abs2(aligned - reference).sum())
 
@@ -182,10 +153,3 @@ def _neighbours(values: Matrix, seen: Matrix, width: float, own: float = 0.0) ->
     weights = np.where(lags == 0, own, np.exp(-0.5 * (lags / width) ** 2))
     total, count = (convolve1d(x, weights, axis=0, mode="constant") for x in (values, seen.astype(float)))
     return total / np.where(count > 0, count, 1)
-
-
-def _correlation(h: Matrix, lag: int) -> float:
-    both = ~np.isnan(h[lag:] + h[:-lag])
-    now, before = h[lag:][both], h[:-lag][both]
-    scale = np.linalg.norm(now) * np.linalg.norm(before)
-    return float(abs(np.vdot(before, now)) / scale) if scale else 0.0

@@ -26,7 +26,7 @@ from chanest.trackers.doppler import DopplerSBL
 Window = tuple[float, float]
 
 # The tones that one dictionary spans: without a stated window, and with one, which rules out the comb.
-_NARROW, _NARROW_IN_WINDOW = 64, 256
+NARROW, _NARROW_IN_WINDOW = 64, 256
 _MIN_FILL = 0.6  # the share of a comb's teeth that must have values
 _EARLY = 0.4  # the share of the circle of delays that is placed before their mean
 # The comb's own prediction of a tone stands if its variance is this many times below that of kriging.
@@ -59,7 +59,7 @@ def track_band(
     """The estimate of y [T, K] on all the ascending tones, and the delays of its coefficients."""
     seen = ~np.isnan(y).all(axis=0)
     centre = mean_delay(y, tones)
-    lattice = lattice_of(tones[seen]) if window is None and seen.sum() > _NARROW else None
+    lattice = lattice_of(tones[seen]) if window is None and seen.sum() > NARROW else None
     on_comb = lattice is not None and seen.sum() >= _MIN_FILL * lattice.size
     delays: Vector | None
     if lattice and on_comb:
@@ -120,7 +120,7 @@ def _in_parts(
 ) -> tuple[Smoothed, Vector | None]:
     """Several parts have no coefficients in common, and so no delays."""
     seen = np.flatnonzero(~np.isnan(y).all(axis=0))
-    parts = list(tiles(seen, np.arange(len(tones)), _NARROW_IN_WINDOW if window else _NARROW))
+    parts = list(tiles(seen, np.arange(len(tones)), _NARROW_IN_WINDOW if window else NARROW))
     h, var, found = np.zeros(y.shape, complex), np.zeros(y.shape), []
     for number, (near, served) in enumerate(parts):
         own = np.union1d(seen[near], served)

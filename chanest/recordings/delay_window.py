@@ -15,7 +15,7 @@ _WIDENINGS = 4
 _DYNAMIC_RANGE = 1e-7
 _MAX_ALIASES = 16
 # An alias must beat the delay nearest to zero by this log-likelihood, on so many tones each side of a gap.
-_ALIAS_EVIDENCE, _AROUND_GAP, _TESTED_GAPS = 6.0, 8, 3
+_ALIAS_EVIDENCE, _AROUND_GAP, _TESTED_GAPS = 6.0, 8, 4
 
 
 def delay_spectrum(h: Matrix, tones: Vector) -> tuple[Vector, Vector]:
@@ -40,38 +40,57 @@ def mean_delay(h: Matrix, tones: Vector) -> float:
     Of its aliases this is the one nearest to zero, unless the tones clearly prefer another.
     """
     bulk = bulk_delay(h, tones)
-    return bulk + _centre(h * delay_dictionary(-bulk, tones), tones)
+    centre = bulk + _centre(h * delay_dictionary(-bulk, tones), tones)
+    if abs(centre - bulk) > resolvable_span(_excerpt(h, tones)[1]) / 4:
+        # Uneven tones do not quite close the circle, which pulls a centre that is near its cut.
+        centre += _centre(h * delay_dictionary(-centre, tones), tones)
+    return centre
 
 
 def aliases(seen: Vector, tones: Vector) -> Vector:
     """The shifts of delay, other than zero, that the `seen` tones hardly notice but all the tones would."""
-    span = resolvable_span(seen)
-    count = min(round(resolvable_span(tones) / span), _MAX_ALIASES) if span else 1
-    return span * np.array([n for n in range(-((count - 1) // 2), count // 2 + 1) if n])
+    return _turns(resolvable_span(seen), resolvable_span(tones))
+
+
+def rival_centres(h: Matrix, tones: Vector) -> Vector:
+    """The centre of the power nearest to zero, and then the others that the usual gap in h's tones allows."""
+    excerpt, seen = _excerpt(h, tones)
+    nearest = _centre(h, tones)
+    if len(seen) < 2:
+        return np.array([nearest])
+    order = np.argsort(seen)
+    excerpt, usual = np.nan_to_num(excerpt[:, order]), _usual_gaps(seen[order])
+    span, period = 1 / np.diff(seen[order])[usual].mean(), resolvable_span(tones)
+    if period < 1.5 * span:
+        return np.array([nearest])
+    # The phase turns across a gap by the mean delay, and by any number of whole turns.
+    turn = np.angle((excerpt[:, :-1] * excerpt[:, 1:].conj())[:, usual].sum()) / (2 * np.pi)
+    centres = turn * span + np.r_[0, _turns(span, period)]
+    return np.r_[nearest, centres[np.abs(centres - nearest) > span / 8]]
 
 
 def bulk_delay(h: Matrix, tones: Vector) -> float:
-    """Zero, or the shift to an alias of the delays that explains h far better.
+    """Zero, or a delay beyond those that the tones resolve, around which h is explained far better.
 
     Tones that are nearly a comb tell aliases apart only at their few odd gaps, across which the wrong
-    delay makes the phase jump. A radio's phase may jump at DC too, so two gaps must agree.
+    delay makes the phase jump. A radio's phase may jump at DC too, so the clearest gap does not count.
     """
     excerpt, seen = _excerpt(h, tones)
     order = np.argsort(seen)
     excerpt, seen = np.nan_to_num(excerpt[:, order]), seen[order]
-    if len(seen) < 4 or not (others := aliases(seen, tones)).size:
+    if len(seen) < 4 or len(seen) == len(tones):
         return 0.0
-    odd = 1 + np.flatnonzero(~np.isclose(np.diff(seen), np.median(np.diff(seen)), rtol=0.05))
-    if len(odd) < 2:
+    odd = 1 + np.flatnonzero(~_usual_gaps(seen))
+    if len(odd) < 2 or len(centres := rival_centres(h, tones)) < 2:
         return 0.0
-    shifts, span, evidence = np.r_[0.0, others], resolvable_span(seen), []
-    centres = _centre(h, tones) + shifts
+    span, evidence = resolvable_span(seen), []
     for gap in np.unique(odd[np.linspace(0, len(odd) - 1, _TESTED_GAPS).round().astype(int)]):
         near = slice(max(gap - _AROUND_GAP, 0), gap + _AROUND_GAP)
         deviance = deviance_of_centres(excerpt[:, near], seen[near], centres, span)
         evidence.append(deviance[0] - deviance)
-    best = int(np.argmax(np.sum(evidence, axis=0)))
-    return float(shifts[best]) if np.sort(evidence, axis=0)[-2, best] > _ALIAS_EVIDENCE else 0.0
+    total = np.sum(evidence, axis=0)
+    best = int(np.argmax(total))
+    return float(centres[best]) if (total - np.max(evidence, axis=0))[best] > _ALIAS_EVIDENCE else 0.0
 
 
 def first_arrival(h: Matrix, tones: Vector) -> float:
@@ -124,6 +143,18 @@ def _centre(h: Matrix, tones: Vector) -> float:
     delays, power = delay_spectrum(h, tones)
     span = len(delays) * np.ptp(delays[:2])
     return float(span * np.angle(power @ np.exp(2j * np.pi * delays / span)) / (2 * np.pi)) if span else 0.0
+
+
+def _turns(span: float, period: float) -> Vector:
+    """The multiples of `span`, other than zero, that go once round a circle of delays."""
+    count = min(round(period / span), _MAX_ALIASES) if span else 1
+    return span * np.array([n for n in range(-((count - 1) // 2), count // 2 + 1) if n])
+
+
+def _usual_gaps(tones: Vector) -> Vector:
+    """Which gaps between ascending tones have the median width."""
+    gaps = np.diff(tones)
+    return np.isclose(gaps, np.quantile(gaps, 0.5, method="higher"), rtol=0.05)
 
 
 def _excerpt(h: Matrix, tones: Vector) -> tuple[Matrix, Vector]:

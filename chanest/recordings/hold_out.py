@@ -14,11 +14,12 @@ from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.errors import AliasingWarning, InputError
 from chanest.metrics import rmse
 from chanest.recordings.alignment import checked_response
-from chanest.recordings.delay_window import aliases, mean_delay
+from chanest.recordings.delay_window import aliases, mean_delay, rival_centres
 from chanest.recordings.interpolation import interpolate
 from chanest.recordings.response import ResponseEstimate
 
 _USELESS = 0.5  # an error of half the power
+_UNEVEN_SHARE = 3 / 8  # of the tones, which makes every third gap a short one
 
 
 @dataclass(frozen=True)
@@ -54,17 +55,42 @@ def choose_seen(
     """[K] bool: `count` of the tones that have values, by default a third, and the outermost among them.
 
     They are evenly spread, or drawn from `rng`. An array needs that, as even gaps give it grating lobes.
+    If a bulk delay puts the channel at an alias of every third tone, the default is a few more tones, whose
+    gaps are uneven.
     """
     present = np.flatnonzero(~np.isnan(h).all(axis=0))
     last = len(present) - 1
     if last < 2:
         raise InputError(f"A hold-out needs at least 3 tones with values, but there are {len(present)}.")
-    count = (last + 2) // 3 + 1 if count is None else checks.integer("The number seen", count, 2, last)
-    if rng is None:
-        ranks = np.linspace(0, last, count).round().astype(int)
-    else:
-        ranks = np.r_[0, last, 1 + rng.choice(last - 1, count - 2, replace=False)]
-    return np.isin(np.arange(len(subcarriers)), present[np.argsort(subcarriers[present])][ranks])
+    ascending = present[np.argsort(subcarriers[present])]
+
+    def shown(ranks: Vector) -> Vector:
+        return np.isin(np.arange(len(subcarriers)), ascending[ranks])
+
+    number = (last + 2) // 3 + 1 if count is None else checks.integer("The number seen", count, 2, last)
+    if rng is not None:
+        return shown(np.r_[0, last, 1 + rng.choice(last - 1, number - 2, replace=False)])
+    even = shown(np.linspace(0, last, number).round().astype(int))
+    if count is None and _lies_at_an_alias(h, subcarriers, even):
+        return shown(np.linspace(0, last, _uneven_count(len(present))).round().astype(int))
+    return even
+
+
+def _uneven_count(tones: int) -> int:
+    """A number of seen tones, a little above a third, that has many short gaps among the usual ones."""
+    return min(max(round(_UNEVEN_SHARE * (tones - 1)) + 1, (tones + 1) // 3 + 3), tones - 1)
+
+
+def _lies_at_an_alias(h: Matrix, tones: Vector, shown: Vector) -> bool:
+    """Whether straight lines between the shown tones fit far better at an alias of the delay nearest zero."""
+    given, hidden = np.where(shown, h, np.nan), ~shown & ~np.isnan(h)
+    if not h[hidden].any() or not np.nan_to_num(given).any():
+        return False
+    errors = []
+    for delay in rival_centres(given, tones):
+        slope = delay_dictionary(tones, delay)
+        errors.append(rmse((interpolate(given / slope, tones, tones) * slope)[hidden], h[hidden]))
+    return min(errors) < errors[0] / 2
 
 
 def holdout(
@@ -83,7 +109,8 @@ def holdout(
             For instance, `functools.partial(estimate_response, subcarriers=...)`.
         h: [T, K], NaN or masked where an entry is missing.
         subcarriers: [K].
-        seen: The number of tones that are shown, or [K] bool. By default a third.
+        seen: The number of tones that are shown, or [K] bool. By default a third, and a few more
+            if a bulk delay would alias on those.
         snr_db: Add noise this far below the mean power to the tones that are shown.
         seed: Of that noise.
     """
@@ -123,7 +150,10 @@ def _warn_of_aliasing(estimate: ResponseEstimate, hidden: Matrix, tones: Vector,
     shifts = aliases(seen, tones)
     errors = [rmse((estimate.h * delay_dictionary(distance, s))[there], hidden[there]) for s in (0, *shifts)]
     span = resolvable_span(seen)
-    advice = "Show more tones (--seen), or a number that spaces them unevenly."
+    count = len(seen) + there.any(axis=0).sum()
+    uneven = _uneven_count(count)
+    better = uneven if len(seen) < uneven else max(round(0.6 * count), len(seen) + 2)
+    advice = f"Show more tones, with uneven gaps, as --seen {min(better, count - 1)} does."
     if min(errors) < errors[0] / 2:
         text = (
             f"The seen tones tell delays apart only within {span:.2g} cycles per subcarrier, and the channel "

@@ -14,8 +14,9 @@ from chanest.arrays import Matrix, Vector, abs2
 from chanest.dictionaries import angular_dictionary, check_array_shape, delay_dictionary
 from chanest.errors import InputError
 from chanest.estimate import Estimate
-from chanest.recordings.alignment import Diagnosis, Offsets, checked_response, diagnose, fit_offsets
+from chanest.recordings.alignment import Offsets, checked_response, fit_offsets
 from chanest.recordings.band import candidate_delays, track_band
+from chanest.recordings.diagnosis import Diagnosis, diagnose
 from chanest.recordings.gaps import track_with_gaps
 from chanest.recordings.interpolation import interpolate, resample
 from chanest.recordings.smoothing import MANY_GAPS, Progress, Smoothed, smooth
@@ -39,7 +40,7 @@ class ResponseEstimate:
         make_dictionary: Builds `dictionary`, which is large for a wide band.
         delays: Of the coefficients in cycles per subcarrier, [N]. None for an array.
         offsets: Those that were removed before tracking, if any.
-        diagnosis: Whether the packets carry offsets. None for an array.
+        diagnosis: Whether the packets need alignment. None for an array.
 
     >>> import numpy as np
     >>> from chanest.recordings import estimate_response
@@ -86,7 +87,8 @@ def estimate_response(
         h: [T, K], NaN or masked where an entry is missing.
         subcarriers: The index of each tone, [K], in any order and at any distances.
         tracker: Its name.
-        align: Remove each packet's phase, timing and gain offset. None does so if they are found.
+        align: Remove each packet's phase, timing and gain offset. None does so if that helps to predict
+            tones that the offsets were not fitted on.
         window: The first and last delay, in cycles per subcarrier (seconds times the spacing).
             Without it, the delays at which the response has power, and `doppler-sbl` predicts the tones
             that have no value at all by kriging.

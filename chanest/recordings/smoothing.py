@@ -9,8 +9,7 @@ import numpy as np
 
 from chanest.arrays import Matrix, Vector, abs2
 from chanest.doppler.comb import CombPosterior
-from chanest.doppler.doppler_search import learn_fading
-from chanest.doppler.engine import Engine, Noise
+from chanest.doppler.engine import Noise
 from chanest.doppler.learning import Fit, settle
 from chanest.doppler.losses import guess_losses
 from chanest.doppler.model import Comb, Observations, Patterns
@@ -19,6 +18,7 @@ from chanest.doppler.tuning import LONG_RECORD, MAX_RECORD
 from chanest.estimate import Estimate, concatenate, significant
 from chanest.inference.loss_chain import LossChain
 from chanest.recordings.imputation import Imputer
+from chanest.recordings.long_records import LongRecordEngine
 from chanest.trackers.doppler import DopplerSBL
 
 # Gaps are drawn by turns with learning. The rounds converge the more slowly the more is missing.
@@ -71,9 +71,9 @@ def smooth(
         part = _read_out(fit, converged, served, atoms)
         if gaps.any():
             extra = Imputer(fit, sensing, gaps).extra_variance(np.random.default_rng(1), _FINAL_STEPS)
-            whole = np.full(y.shape, extra[gaps].mean())
-            whole[np.ix_(times, rows)] = extra
-            part = part._replace(var=part.var + whole[served])
+            added, own = np.full(part.var.shape, extra[gaps].mean()), np.isin(times, served)
+            added[np.ix_(np.searchsorted(served, times[own]), rows)] = extra[own]
+            part = part._replace(var=part.var + added)
         parts.append(part)
         progress((number + 1) / len(stretches))
     h, var, by_stretch = zip(*parts, strict=True)
@@ -104,7 +104,7 @@ def _fit(
     noise = Noise(np.array([tracker.noise_var or abs2(y).mean() / 10]), np.array([not tracker.noise_var]))
     # A few packets cannot show what a lost one looks like, and a rich channel would pass for noise.
     detect = tracker.detect_losses and len(times) > LONG_RECORD
-    engine = Engine(losses=LossChain(tracker.p0, tracker.p1) if detect else None)
+    engine = LongRecordEngine(losses=LossChain(tracker.p0, tracker.p1) if detect else None)
     if isinstance(sensing, Comb):
         # A comb's delays go all round the circle, and the prior on clusters keeps the empty ones empty.
         per_cell = sensing.atoms / sensing.pilots
@@ -122,7 +122,7 @@ def _fit(
     return fit, state.converged
 
 
-def _impute(engine: Engine, observations: Observations, gaps: Matrix, noise: Noise) -> Matrix:
+def _impute(engine: LongRecordEngine, observations: Observations, gaps: Matrix, noise: Noise) -> Matrix:
     """The record with plausible values in its gaps: stochastic EM draws them by turns with learning."""
     sensing, y, rng = observations.sensing, observations.y[0, 0], np.random.default_rng(0)
     assert not isinstance(sensing, Patterns)
@@ -136,7 +136,7 @@ def _impute(engine: Engine, observations: Observations, gaps: Matrix, noise: Noi
         y = Imputer(fit, sensing, gaps).draw(y, rng, _ROUGH_STEPS)
         observations, statistics = replace(observations, y=y[None, None]), fit.statistics
         if number == rounds // 3:  # The first guess has faded, and no longer looks like fast fading.
-            fading = learn_fading(observations, statistics, engine.doppler, free=False)
+            fading = engine.fading(observations, statistics, free=False)
             statistics = statistics._replace(fading=fading)
         fit = settle(Fit.of(observations, statistics), 1, noise.learn, engine.atoms_per_cell)
     return y

@@ -204,7 +204,8 @@ def _add_holdout(findings: Findings, scores: Sequence[Holdout], leading: tuple[i
         "holdout_linear_rmse": linear.reshape(leading),
     }
     mean, baseline = to_db([ours.mean(), linear.mean()])
+    counts = " or ".join(map(str, sorted({score.seen.sum() for score in scores})))
     findings.remarks.append(
-        f"Hold-out with {scores[0].seen.sum()} of {len(scores[0].seen)} {what} seen: "
+        f"Hold-out with {counts} of {len(scores[0].seen)} {what} seen: "
         f"{mean:.1f} dB on the others, against {baseline:.1f} dB for linear interpolation."
     )

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -5,9 +7,11 @@ from numpy.testing import assert_allclose
 from chanest.arrays import abs2, gaussian
 from chanest.channels.fading import JakesFading
 from chanest.dictionaries import delay_dictionary
-from chanest.metrics import rmse
-from chanest.recordings.alignment import Offsets, diagnose, fit_offsets
+from chanest.metrics import rmse, to_db
+from chanest.recordings import estimate_response, holdout
+from chanest.recordings.alignment import Offsets, fit_offsets
 from chanest.recordings.delay_window import occupied_delays
+from chanest.recordings.diagnosis import diagnose
 from chanest.recordings.interpolation import interpolate
 
 TONES = np.r_[-28:0:2, -1:28:2, 28]
@@ -51,7 +55,7 @@ def test_gaps_order_and_scale_do_not_matter(scale):
 @pytest.mark.parametrize("doppler", [0, 0.01, 0.08])
 def test_fading_is_not_taken_for_offsets_and_offsets_are_found(doppler, paths, snr_db):
     def needed(h):
-        return diagnose(h, TONES, fit_offsets(h, TONES)).needs_alignment
+        return diagnose(h, TONES, fit_offsets(h, TONES), replayed=True).needs_alignment
 
     h = channel(doppler, paths)
     assert not needed(noisy(h, snr_db))
@@ -64,6 +68,53 @@ def test_fading_is_not_taken_for_offsets_and_offsets_are_found(doppler, paths, s
 def test_each_kind_of_offset_is_found_alone(only):
     h = noisy(channel(0.005) * offsets(**only).response(TONES), 30)
     assert diagnose(h, TONES, fit_offsets(h, TONES)).needs_alignment
+
+
+def different_channels(kind, seed, packets=12):
+    """Packets that share no more than their delays, if that."""
+    rng = np.random.default_rng(seed)
+    paths = delay_dictionary(rng.uniform(0, 0.06, 4), TONES)
+    if kind == "beams":
+        angles = rng.uniform(-1, 1, 4) - rng.permutation(np.linspace(-1, 1, packets))[:, None]
+        return np.exp(1j * np.pi * angles[..., None] * np.arange(3)).mean(axis=-1) @ paths
+    if kind == "places":
+        return np.array(
+            [gaussian(rng, 3) @ delay_dictionary(rng.uniform(0, 0.06, 3), TONES) for _ in range(packets)]
+        )
+    return (gaussian(rng, (packets, 4)) @ paths)[
+        np.arange(packets) % {"two in turn": 2, "draws": packets}[kind]
+    ]
+
+
+@pytest.mark.parametrize("kind", ["beams", "places", "two in turn", "draws"])
+def test_packets_that_are_different_channels_are_not_aligned(kind):
+    costs = []
+    for seed in range(2):
+        h = noisy(different_channels(kind, seed), 35)
+        default, forced = (
+            holdout(partial(estimate_response, subcarriers=TONES, align=align), h, TONES)
+            for align in (None, True)
+        )
+        assert default.estimate.offsets is None and not default.estimate.diagnosis.needs_alignment
+        assert not diagnose(h, TONES, fit_offsets(h, TONES), replayed=True).needs_alignment
+        costs.append(to_db(forced.rmse / default.rmse))
+    assert max(costs) > 1
+
+
+@pytest.mark.parametrize(("doppler", "snr_db", "packets"), [(0, 5, 60), (0.01, 15, 30), (0.002, 30, 8)])
+def test_one_channel_behind_offsets_is_aligned_and_gains_by_it(doppler, snr_db, packets):
+    h = (channel(doppler) * offsets().response(TONES))[:packets]
+    default, stored = (estimate_response(noisy(h, snr_db), TONES, align=align) for align in (None, False))
+    assert stored.diagnosis.needs_alignment
+    assert to_db(rmse(stored.h, h) / rmse(default.h, h)) > 2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("tones", "missing"), [(3, 0), (4, 0.4), (30, 0.8)])
+def test_alignment_is_tried_on_few_entries_too(tones, missing):
+    h = noisy(channel(0) * offsets(timing=0).response(TONES), 30)[:10, :tones]
+    h[np.random.default_rng(0).random(h.shape) < missing] = np.nan
+    assert np.isfinite(estimate_response(h, TONES[:tones]).h).all()
 
 
 @pytest.mark.parametrize("h", [np.zeros((5, 30)), np.ones((1, 30)), np.eye(2, 30), np.ones((4, 1))])

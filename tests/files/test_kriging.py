@@ -14,7 +14,7 @@ from chanest.doppler.model import Comb, Fading, Observations, Statistics, matric
 from chanest.doppler.spectrum import Spectrum
 from chanest.errors import AliasingWarning
 from chanest.metrics import rmse, to_db
-from chanest.recordings import estimate_response, holdout
+from chanest.recordings import estimate_response, holdout, long_records
 from chanest.recordings.envelope import Envelope, likely_envelopes
 from chanest.recordings.imputation import Imputer
 from chanest.recordings.kriging import _wiener
@@ -122,13 +122,38 @@ def test_a_lone_packet_is_never_lost():
     assert estimate_response(h + noise, np.arange(11)).coefficients.received.all()
 
 
-def test_a_bulk_delay_is_named_as_an_alias_or_resolved_by_uneven_tones():
+def test_even_tones_that_were_asked_for_name_the_alias_and_a_number_that_resolves_it():
     tones = np.arange(-64, 63)
     h, noise = channel(0, tones, 4, first=0.7, longest=0.07)
-    with pytest.warns(AliasingWarning, match=r"lies at an alias, -0.33 away"):
-        scored(h + noise, tones)
-    uneven = scored(h + noise, tones, 44)
-    assert uneven.rmse < 0.005 and uneven.linear_rmse < 0.03
+    with pytest.warns(AliasingWarning, match=r"lies at an alias, -0.33 away.*--seen 48"):
+        scored(h + noise, tones, 43)
+    for seen in (44, 48):
+        uneven = scored(h + noise, tones, seen)
+        assert uneven.rmse < 0.005 and uneven.linear_rmse < 0.03
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("bulk", [0.17, 0.3, 0.5, 0.72])
+@pytest.mark.parametrize(("tones", "packets"), [(np.arange(31), 3), (WIFI, 1), (np.arange(-110, 110), 1)])
+def test_the_default_hold_out_does_not_alias_on_a_bulk_delay(tones, packets, bulk):
+    h, noise = channel(1, tones, packets, longest=0.05)
+    near, far = (scored((h + noise) * delay_dictionary(tones, delay), tones) for delay in (0, bulk))
+    assert far.rmse < 1.5 * near.rmse and far.linear_rmse < 1.5 * near.linear_rmse
+    assert near.seen.sum() == (len(tones) + 1) // 3 + 1 and far.seen.mean() < 0.43
+
+
+@pytest.mark.parametrize(("doppler", "burst"), [(0, 0), (0.003, 0), (0.15, 0), (0.003, 1)])
+def test_a_spectrum_from_samples_serves_as_well_as_one_from_all_packets(monkeypatch, doppler, burst):
+    h, noise = channel(0, WIFI[:20], 140, doppler=doppler)
+    h += (
+        burst
+        * channel(0, WIFI[:20], 140, doppler=0.1)[0]
+        * np.exp(-(((np.arange(140) - 70) / 8) ** 2))[:, None]
+    )
+    sampled = estimate_response(h + noise, WIFI[:20], align=False).h
+    monkeypatch.setattr(long_records, "_SHORT", 140)
+    whole = estimate_response(h + noise, WIFI[:20], align=False).h
+    assert not np.array_equal(sampled, whole) and to_db(rmse(sampled, h) / rmse(whole, h)) < 0.3
 
 
 def test_a_phase_jump_at_dc_is_not_taken_for_a_bulk_delay():
