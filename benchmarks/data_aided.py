@@ -78,10 +78,13 @@ def gaps(title: str, link: GridLink, trials: list[Trial], start_db: float) -> No
     )
 
 
-def tdl(speed: float) -> None:
+def tdl_trials(speed: float) -> tuple[GridLink, list[Trial]]:
     link = built("ofdm-data-aided", {"sweep": {}, "channel.speed": speed})
-    trials = [normalised(link.draw(np.random.default_rng([1, trial]))) for trial in range(500)]
-    gaps(f"TDL-C at {speed} m/s", link, trials, 8.5)
+    return link, [normalised(link.draw(np.random.default_rng([1, trial]))) for trial in range(500)]
+
+
+def tdl(speed: float) -> None:
+    gaps(f"TDL-C at {speed} m/s", *tdl_trials(speed), 8.5)
 
 
 def pusch() -> None:

@@ -18,10 +18,10 @@ _MODULATIONS = {
     r"^(pi-?)?2-?bpsk|^pi.*bpsk": Absent("pi/2-BPSK"),
     r"apsk": Absent("APSK"),
     r"^(d|de|o|pi-?4-?d?)-?[bq]?psk|^4-?d?qpsk|differential|offset": Absent("differential or offset PSK"),
-    r"^(\d+|m)-?psk|^psk-?\d": Absent("PSK of this order"),
-    r"^(?!(16|64|256)-?qam)\d+k?-?qam|^qam-?(?!(16|64|256)$)\d": Absent("QAM of this order"),
+    r"^(?![24]-?psk$|psk-?[24]$)((\d+|m)-?psk|psk-?\d)": Absent("PSK of this order"),
+    r"^(?!(4|16|64|256)-?qam)\d+k?-?qam|^qam-?(?!(4|16|64|256)$)\d": Absent("QAM of this order"),
     r"[fm]sk|cpm": Absent("frequency-shift keying"),
-    r"ask|pam|ook": Absent("amplitude-shift keying"),
+    r"^(?!2-?pam$|pam-?2$).*(ask|pam|ook)": Absent("amplitude-shift keying"),
 }
 _CODES = {
     r"polar": Absent("polar codes"),
@@ -76,6 +76,24 @@ _RECEIVERS = {
         "this algorithm", _OWN_RECEIVER
     ),
 }
+_RELEASE = r"(r|rel|release)-?"
+_OWN_CODEBOOKS = (
+    "Of 3GPP's codebooks it has three others: Type I on a single panel in mode 1 (nr-type1), the enhanced "
+    "Type II of Release 16 (nr-etype2), and the Doppler codebook of Release 18 (nr-etype2-doppler)."
+)
+_IS_CODEBOOK = r"^(?=.*type|nr\b|lte\b)"
+_CODEBOOKS = {
+    rf"{_IS_CODEBOOK}.*({pattern})": Absent(feature, _OWN_CODEBOOKS)
+    for pattern, feature in {
+        r"\blte\b": "LTE's codebooks",
+        rf"\b{_RELEASE}19\b|refined": "the codebooks of Release 19",
+        r"cjt|joint": "the Type II codebooks for coherent joint transmission",
+        rf"port-?sel|ps\b|fe-?type|further|\b{_RELEASE}17\b": "the Type II port selection codebooks",
+        r"multi-?panel|mp\b": "the Type I multi-panel codebook",
+        r"mode-?2": "mode 2 of the Type I codebook",
+        rf"^(nr-?)?type-?(2|ii)(-?{_RELEASE}15)?$": "the Type II codebook of Release 15",
+    }.items()
+}
 _OPTIONS = {
     r"harq|retrans|redundancy|\brv\b|\brv-?seq": Absent("HARQ", "Each block is sent once."),
     r"equali[sz]|detector": _EQUALISER,
@@ -108,7 +126,9 @@ _TOPICS = {
     **dict.fromkeys(("model", "profile", "cell", "fading"), _CHANNELS),
     "kind": _LINKS,
     "precoder": _PRECODERS,
-    **dict.fromkeys(("receiver", "tracker", "estimator"), _RECEIVERS),
+    **dict.fromkeys(("tracker", "estimator"), _RECEIVERS),
+    "scheme": _CODEBOOKS,
+    "receiver": _CODEBOOKS | _RECEIVERS,
     "option": _OPTIONS,
     "key": _KEYS,
 }
@@ -129,6 +149,9 @@ _OTHER_NAMES = {
     r"sbl": ["doppler-sbl"],
     r"l?mmse|wiener": ["lmmse", "wiener", "rzf"],
     r"(ideal|perfect)(-?csi)?": ["perfect", "ideal"],
+    rf"{_IS_CODEBOOK}.*(doppler|\b{_RELEASE}18\b).*": ["nr-etype2-doppler"],
+    rf"{_IS_CODEBOOK}.*(enhanced|e-?type-?(2|ii)|\b{_RELEASE}16\b).*": ["nr-etype2"],
+    r".*type-?(1|i)\b.*": ["nr-type1"],
 }
 
 

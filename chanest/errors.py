@@ -92,10 +92,10 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
     """
     choices = list(dict.fromkeys(known))
     listed = f"Choose from: {', '.join(choices) or 'none'}."
-    meant = next((other for other in other_names(name) if other in choices), None)
-    if not meant and (sentences := absence(what, name)):
+    if sentences := absence(what, name):
         error = UnknownName(f"{sentences} {listed}")
     else:
+        meant = next((other for other in other_names(name) if other in choices), None)
         meant = meant or nearest(name, choices)
         error = UnknownName(f"Unknown {what} {name!r}. {f'Did you mean {meant!r}?' if meant else listed}")
     error.asked = what, name, choices

@@ -3,11 +3,10 @@
 import inspect
 from typing import Any
 
-from chanest.errors import InputError
+from chanest.errors import InputError, unknown_name
 from chanest.feedback.base import Scheme
 from chanest.feedback.compressed import Compressed
 from chanest.feedback.etype2 import EnhancedTypeII, EnhancedTypeIIDoppler
-from chanest.feedback.names import unknown_scheme
 from chanest.feedback.tracked import Tracked
 from chanest.feedback.type1 import TypeI
 from chanest.plugins import check_options, import_object
@@ -47,7 +46,7 @@ def scheme_class(name: str | type[Scheme]) -> type[Scheme]:
         return known
     if ":" in name:
         return _require_scheme(name, import_object(name))
-    raise unknown_scheme("feedback scheme", name, scheme_names())
+    raise unknown_name("feedback scheme", name, scheme_names())
 
 
 def make_scheme(name: str | type[Scheme], **options: Any) -> Scheme:

@@ -48,7 +48,7 @@ def table_arrays(sheet: Sheet, phase_unit: str | None = None) -> dict[str, Array
     trace, counter, clock = sheet.find(*_TRACE), sheet.find(*_COUNTER), sheet.find(*_CLOCK)
     axes = {name: column for name, words in _LAST_AXIS.items() if (column := sheet.find(*words)) is not None}
     keys = {trace, counter, clock, *axes.values()} | {
-        i for i, n in enumerate(sheet.names) if n in _ROW_NUMBER
+        i for i, n in enumerate(sheet.names or ()) if n in _ROW_NUMBER
     }
     labels, values = complex_values(sheet, [i for i in range(sheet.width) if i not in keys], phase_unit)
     step = clock if counter is None else counter

@@ -52,7 +52,9 @@ class Rulers(NamedTuple):
 
 def rulers_of(path: PathLike, variables: Variables, chosen: str) -> Rulers:
     """Of each kind, the one that is nearest to the channel in the file's tree."""
-    shape, found, ends = variables[chosen].shape, {}, {}
+    shape = variables[chosen].shape
+    found: dict[str, Ruler] = {}
+    ends: dict[int, Ruler] = {}
     for name, values in _neighbours(path, variables, chosen):
         words, steps = _words(name), np.diff(values)
         along = len(values) in shape and len(values) > 2
@@ -80,7 +82,9 @@ def with_rulers(path: PathLike, recording: Recording, rulers: Rulers) -> Recordi
     ruler = rulers.frequencies or rulers.band
     fits = ruler and (ruler is rulers.band or len(ruler.values) == width) and width > 1
     if ruler and fits and recording.kind in (None, "frequency") and recording.subcarriers is None:
-        values = ruler.values if ruler is rulers.frequencies else np.linspace(*ruler.values[[0, -1]], width)
+        values = ruler.values
+        if ruler is rulers.band:
+            values = np.linspace(values[0], values[-1], width)
         # Tones that count up from 0 Hz are numbered about their middle, like any others.
         tones, spacing = tones_of(values + (values.min() == 0) * np.ptp(values), None)
         if ruler.scale is None and recording.spacing is None:

@@ -24,6 +24,8 @@ from chanest.table import Table
 AXES = ("user", "time", "frequency", "antenna", "port")
 # Of the power, when every second sample is interpolated from the rest. With all samples it is far less.
 COARSE_ERROR = 0.1
+# Of the power, where the file states the error of interpolating all its samples, as an export does.
+STATED_ERROR = 0.01
 
 
 def _spline_weights(count: int, positions: Vector) -> Matrix:
@@ -121,8 +123,11 @@ class NrRecordedChannel(Table):
                 f"{path} covers {tones * frequency_step / 1e6:g} MHz, but the link needs "
                 f"{link.bandwidth / 1e6:g} MHz. Lower link.prbs."
             )
-        for axis in (1, 2):
-            _warn_if_coarse(path, h, axis)
+        if "interpolation_error" in variable_names(path):
+            notes.append(_stated_errors(path))
+        else:
+            for axis in (1, 2):
+                _warn_if_coarse(path, h, axis)
 
         def draw(rng: np.random.Generator) -> list[DownlinkChannel]:
             start = rng.integers(recorded - steps + 1)
@@ -192,6 +197,24 @@ def _step(path: Path, known: float | None, key: str, variable: str, samples: int
     if known is None and samples > 1:
         raise InputError(f"{path} has no {variable}; give channel.{key}.")
     return known or 1.0
+
+
+def _stated_errors(path: Path) -> str:
+    """A note on the errors that an export has measured against its true channels."""
+    errors = read_array(path, "interpolation_error").ravel()
+    if len(errors) != 2 or not (np.isreal(errors) & (errors.real >= 0)).all():
+        raise InputError(
+            f"{path}: interpolation_error must be two shares of the power, for time and frequency."
+        )
+    in_time, in_frequency = to_db(np.maximum(errors.real, 1e-10))
+    text = (
+        f"Between its samples, {path.name} differs from the channels that it was exported from by "
+        f"{in_time:.0f} dB in time and {in_frequency:.0f} dB in frequency."
+    )
+    if errors.real.max() > STATED_ERROR:
+        remedy = "a shorter pilots.period" if in_time > in_frequency else "a narrower link.subcarrier_spacing"
+        warnings.warn(f"{text} Export it again with {remedy}.", ChanestWarning, stacklevel=2)
+    return text
 
 
 def _warn_if_coarse(path: Path, h: Array, axis: int) -> None:

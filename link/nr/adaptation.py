@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chanest import backend
 from chanest.arrays import TINY, Array, Vector, abs2, adjoint
 from chanest.feedback import CQI_TABLES, subband_index
 from chanest.feedback.cqi import CqiEntry, information_curve
+from chanest.link.coding.mcs import mcs_entries
 from chanest.link.coding.transport import TOP_RATE
 from chanest.link.fdd.downlink import precoding_matrices
 from chanest.link.nr.reports import Known
@@ -87,15 +87,6 @@ class OuterLoop:
     def _highest(self, sinr_db: float, load: float) -> int:
         thresholds_db = mcs_thresholds_db(self._link.mcs_table, load)
         return max((mcs for mcs, needed_db in thresholds_db.items() if needed_db <= sinr_db), default=0)
-
-
-@cache
-def mcs_entries(table: int) -> tuple[CqiEntry, ...]:
-    """The modulation and code rate of each MCS, from Tables 5.1.3.1-1 and -2 of TS 38.214."""
-    indices = backend.to_tensor(np.arange(29 if table == 1 else 28, dtype=np.int32))
-    columns = backend.phy().nr.utils.decode_mcs_index(indices, table_index=table, is_pusch=False)
-    bits, rates = (backend.to_numpy(column).tolist() for column in columns)
-    return tuple(map(CqiEntry, bits, rates))
 
 
 def threshold_db(entry: CqiEntry) -> float:

@@ -9,11 +9,12 @@ import numpy as np
 from chanest.arrays import Array, Vector, gaussian
 from chanest.channels.downlink import DownlinkChannel
 from chanest.link.base import Ratio
+from chanest.link.coding.mcs import mcs_entries
 from chanest.link.coding.qam import Qam
 from chanest.link.coding.sizes import transport_block_size
 from chanest.link.coding.tables import Decoder
 from chanest.link.coding.transport import TransportCodec
-from chanest.link.nr.adaptation import OuterLoop, Precoding, mcs_entries, precode
+from chanest.link.nr.adaptation import OuterLoop, Precoding, precode
 from chanest.link.nr.carrier import BLOCK, CELL_ID, SYMBOLS
 from chanest.link.nr.cell import Cell
 from chanest.link.nr.measurement import names_a_tracker

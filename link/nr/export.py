@@ -5,14 +5,17 @@ import math
 import numpy as np
 
 from chanest import checks
-from chanest.arrays import Array
+from chanest.arrays import Array, Vector, abs2
+from chanest.channels.models.nr_recorded import SampledChannel
 from chanest.feedback import eigenvectors
 from chanest.link.nr.carrier import BLOCK
-from chanest.link.nr.measurement import Measurement
+from chanest.link.nr.cell import Cell
+from chanest.link.nr.measurement import Measurement, User
 from chanest.link.nr.settings import NrScenario
 
 # The third word of each seed. A study's trials have only two, so none of them is ever exported.
 EXPORT_STREAM = 1
+_CHECKED_USERS, _CHECKED_OCCASIONS = 200, 8  # on which the interpolation error is measured
 
 
 def export_channels(
@@ -28,7 +31,8 @@ def export_channels(
 
     Returns:
         `h`, and perhaps `h_estimated`, as [users, CSI-RS occasions, resource blocks, antennas, ports]; the
-        `eigenvectors` of `h` as [users, occasions, subbands, ports, highest rank]; and the axes' steps.
+        `eigenvectors` of `h` as [users, occasions, subbands, ports, highest rank]; the axes' steps; and
+        `interpolation_error`, the share of the power that splines through `h` miss in time and in frequency.
     """
     cell, settings, rank = scenario.cell(), scenario.link, max(scenario.feedback.ranks)
     leading = checks.integer("users", users, 1), len(cell.occasions)
@@ -46,16 +50,33 @@ def export_channels(
     link = scenario.model_copy(
         update={"link": settings.model_copy(update={"stride": settings.slots})}
     ).build()
-    measurement = Measurement(cell, scenario.feedback)
+    measurement, errors = Measurement(cell, scenario.feedback), []
     for trial in range(math.ceil(users / settings.users)):
         drawn = link.draw(np.random.default_rng([checks.integer("seed", seed), trial, EXPORT_STREAM])).users
         for index, user in zip(range(trial * settings.users, users), drawn, strict=False):
             arrays["h"][index] = user.csi
             arrays["eigenvectors"][index] = eigenvectors(user.csi, settings.subbands, rank)
+            if index < _CHECKED_USERS:
+                errors.append(_interpolation_error(cell, user))
             if noise_var is not None:
                 arrays["h_estimated"][index] = measurement(user, noise_var)
     return arrays | {
         "ports": np.array(settings.ports),
         "time_step_s": np.array(scenario.pilots.period * settings.carrier.slot_duration),
         "frequency_step_hz": np.array(BLOCK * settings.subcarrier_spacing),
+        "interpolation_error": np.mean(errors, axis=0),
     }
+
+
+def _interpolation_error(cell: Cell, user: User) -> Vector:
+    """Of a replay against the true channel, between the CSI-RS and between the resource blocks' centres."""
+    carrier, period, csi = cell.link.carrier, cell.pilots.period, user.csi[:_CHECKED_OCCASIONS]
+    step, first = period * carrier.slot_duration, carrier.times(0, cell.csi_rs.symbols.mean())
+    replay = SampledChannel(csi, step, BLOCK * cell.link.subcarrier_spacing)
+    # A single occasion is held, which is then checked over its period.
+    between = step * np.arange(1 / 6, max(len(csi) - 1, 1), 1 / 3)
+    errors = []
+    for times, frequencies in ((between, carrier.block_frequencies), (np.zeros(1), carrier.frequencies[::5])):
+        true = user.channel.response(first + times, frequencies)
+        errors.append(abs2(replay.response(times, frequencies) - true).mean() / abs2(true).mean())
+    return np.array(errors)

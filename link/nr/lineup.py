@@ -13,7 +13,6 @@ from chanest.arrays import Array
 from chanest.errors import ChanestWarning, InputError, unknown_name
 from chanest.feedback import Codebook, CsiReporting, Scheme, eigenvectors, scheme_names, subband_index
 from chanest.feedback.etype2 import EnhancedTypeIIDoppler
-from chanest.feedback.names import unknown_scheme
 from chanest.feedback.prediction import PREDICTORS, Predictor, predictor_class
 from chanest.feedback.registry import scheme_class
 from chanest.link.base import ReceiverSpec
@@ -119,7 +118,7 @@ def _scheme(name: str) -> type[Scheme]:
             "On this link a receiver is a feedback scheme, and a tracker is its estimator: "
             f'write {{ name = "nr-etype2", estimator = "{name}" }}.'
         )
-    raise unknown_scheme("receiver", name, [*REFERENCES, *scheme_names()])
+    raise unknown_name("receiver", name, [*REFERENCES, *scheme_names()])
 
 
 def _own_table(feedback: NrFeedback, stated: dict[str, Any]) -> NrFeedback:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chanest.link.coding.mcs import mcs_entries
+from chanest.link.coding.sizes import LONG_CRC, SMALL_BLOCK, segmentation, transport_block_size
 from chanest.studies.loading.document import Flat
 from chanest.trackers.registry import tracker_names
 
@@ -69,6 +71,48 @@ def _meets_interference(stored: Stored) -> bool:
     setup = stored.setup
     leaks = setup.get("link.domain") == "time" or np.any(setup.get("link.frequency_offset", 0))
     return bool(leaks) and stored.receiver["name"] in ("perfect", "genie", "lmmse")
+
+
+def _had_sionnas_block(stored: Stored) -> bool:
+    """Whether Sionna's rules give this PUSCH another base graph, or may round its size to even."""
+    setup = stored.setup
+    if setup["link.kind"] != "pusch":
+        return False
+    bits, rate = mcs_entries(setup["link.mcs_table"])[setup["link.mcs"]]
+    prbs, layers = setup["link.prbs"], setup.get("link.layers", 1)
+    elements = 12 * (14 - setup["pilots.length"] * (1 + setup["pilots.additional_position"]))
+    coded_bits = elements * prbs * bits * layers
+    graph, _, blocks, block_bits = segmentation(
+        transport_block_size(elements, prbs, rate, bits, layers), rate
+    )
+    block_rate = block_bits * blocks / coded_bits
+    takes_second = (
+        block_bits <= 292 or (block_bits <= SMALL_BLOCK and block_rate <= 0.67) or block_rate <= 0.25
+    )
+    payload = int(coded_bits * rate) - LONG_CRC
+    steps = payload / 2 ** (payload.bit_length() - 6)
+    is_tie = coded_bits * rate > SMALL_BLOCK and (steps % 2 == 0.5 or payload + LONG_CRC == SMALL_BLOCK)
+    return takes_second != (graph == "bg2") or (is_tie and stored.on_sionna_1)
+
+
+def _sends_downlink_data(stored: Stored) -> bool:
+    return stored.setup["link.kind"] == "nr-downlink" and stored.setup["link.precoder"] != "off"
+
+
+def _had_ports_in_order(stored: Stored) -> bool:
+    setup = stored.setup
+    if _sends_downlink_data(stored):
+        rank = max(stored.receiver.get("ranks") or setup["feedback.ranks"])
+        return bool(rank > 2 and setup["link.users"] * rank > 4)
+    return setup["link.kind"] == "pusch" and setup["pilots.length"] == 2 and setup.get("link.layers", 1) > 2
+
+
+def _divided_the_period(stored: Stored) -> bool:
+    setup, receiver = stored.setup, stored.receiver
+    if receiver["name"] != "nr-etype2-doppler":
+        return False
+    period = receiver.get("period") or setup["feedback.period"] or setup["pilots.period"]
+    return bool(period != receiver.get("intervals", 4) * setup["pilots.period"])
 
 
 CORRECTIONS = {
@@ -136,6 +180,28 @@ CORRECTIONS = {
         "the demappers of perfect, genie and lmmse were not told of the interference between subcarriers, so "
         "their error rates, and the gaps to perfect, were wrong at a high SNR",
         _meets_interference,
+    ),
+    "PUSCH block": Correction(
+        2,
+        "the PUSCH's transport block had Sionna's size or LDPC base graph, and not the standard's",
+        _had_sionnas_block,
+    ),
+    "PDSCH block": Correction(
+        2,
+        "the PDSCH's transport blocks shrank in slots with a CSI-RS, and some had another size or base graph "
+        "than the standard's",
+        _sends_downlink_data,
+    ),
+    "DMRS ports": Correction(
+        2,
+        "users of three or four layers took the ports of a double-symbol DMRS in order, and not the "
+        "standard's sets",
+        _had_ports_in_order,
+    ),
+    "Doppler intervals": Correction(
+        2,
+        "the Doppler codebook's intervals divided the report's period, where each lasts one CSI-RS period",
+        _divided_the_period,
     ),
 }
 REVISION = max(correction.revision for correction in CORRECTIONS.values())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from chanest import InputError, backend
+from chanest.link.coding.mcs import mcs_entries
 from chanest.link.coding.sizes import SMALL_SIZES, coded_lengths, segmentation, transport_block_size
 
 
@@ -71,3 +72,11 @@ def test_the_table_of_small_sizes_is_sionnas():
     assert ours == backend.to_numpy(theirs).tolist()
     assert len(set(SMALL_SIZES)) == 93
     assert set(ours) == set(SMALL_SIZES)
+
+
+@pytest.mark.sionna
+@pytest.mark.parametrize(("table", "count"), [(1, 29), (2, 28), (3, 29)])
+def test_the_mcs_tables_are_sionnas(table, count):
+    indices = backend.to_tensor(np.arange(count, dtype=np.int32))
+    columns = backend.phy().nr.utils.decode_mcs_index(indices, table_index=table, is_pusch=False)
+    assert np.array_equal(np.transpose(mcs_entries(table)), [backend.to_numpy(one) for one in columns])

@@ -5,7 +5,8 @@ import pytest
 
 from chanest.arrays import abs2, gaussian
 from chanest.feedback import CQI_TABLES
-from chanest.link.nr.adaptation import OuterLoop, cqi_thresholds_db, mcs_entries, precode
+from chanest.link.coding.mcs import mcs_entries
+from chanest.link.nr.adaptation import OuterLoop, cqi_thresholds_db, precode
 from chanest.link.nr.carrier import Carrier
 from chanest.link.nr.pdsch import Pdsch
 from chanest.link.nr.reports import Known

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from chanest import ChanestWarning
-from chanest.link.nr.adaptation import OuterLoop, mcs_entries
+from chanest.link.coding.mcs import mcs_entries
+from chanest.link.nr.adaptation import OuterLoop
 from chanest.link.nr.carrier import Carrier
 from chanest.link.nr.forecast import forecast
 from chanest.link.nr.pdsch import Pdsch

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +99,23 @@ def test_an_export_holds_channels_with_their_eigenvectors_and_plays_as_a_recordi
     assert np.mean(np.abs(saved["h_estimated"] - saved["h"]) ** 2) == pytest.approx(0.01, rel=0.2)
     replayed = run_study(load_study(study, {"channel.file": "h.npz", "link.users": 2}))
     assert values(replayed, "sgcs")[1] > 0.25
+
+
+@pytest.mark.sionna
+@pytest.mark.parametrize(("speed", "warns"), [(8.3, False), (30.0, True)])
+def test_a_replayed_export_warns_only_if_it_misses_the_true_channel(tmp_path, speed, warns):
+    link = {"kind": "nr-downlink", "ports": [2, 1], "prbs": 24, "precoder": "off"}
+    study = {"snr_db": [10], "trials": 1, "receivers": ["nr-type1"], "link": link | {"slots": 60}}
+    drawn = load_study(study | {"channel": {"model": "cdl", "speed": speed}})
+    np.savez(tmp_path / "h.npz", **export_channels(drawn.points[0].setup.scenario, 4))
+    recorded = {
+        "link": link | {"slots": 20},
+        "channel": {"model": "recorded", "file": str(tmp_path / "h.npz")},
+    }
+    with warnings.catch_warnings(record=True, action="always"):
+        results = run_study(load_study(study | recorded))
+    assert any("a shorter pilots.period" in text for text in results.warnings) == warns
+    assert bool(results.warnings) == warns
 
 
 def test_an_export_has_none_of_the_studys_users(small):

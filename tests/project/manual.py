@@ -14,3 +14,11 @@ def name_of(page):
 def blocks(page):
     """The language and the text of each fenced block."""
     return re.findall(r"^```(\S*)\n(.*?)^```$", page.read_text("utf-8"), re.S | re.M)
+
+
+def claimed(wording):
+    """The numbers that the README has in the place of each {} in this wording."""
+    pattern = re.escape(wording).replace(r"\{\}", r"(\d+(?:\.\d+)?)")
+    found = re.search(pattern, " ".join((ROOT / "README.md").read_text("utf-8").split()))
+    assert found, f"The README does not say: {wording}"
+    return [float(number) for number in found.groups()]

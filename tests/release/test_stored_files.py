@@ -1,5 +1,6 @@
 """What users stored with a release opens whole. `record.py` wrote these files with each release's code."""
 
+import re
 import shutil
 import sqlite3
 import tomllib
@@ -87,6 +88,20 @@ def test_a_result_folder_opens_with_the_same_tables(version, kind, tmp_path):
         pd.testing.assert_frame_equal(table[columns], kept[columns], check_dtype=False, rtol=1e-5, atol=0)
     examples = [arrays for example in results.examples for arrays in example.arrays.values()]
     assert len(examples) == len(select(folder, "receiver", "examples"))
+
+
+@pytest.mark.parametrize(
+    ("version", "kind", "expected"),
+    [
+        ("0.1.0", "pusch", ["doppler-sbl engine"]),
+        ("0.2.0", "pusch", ["uplink Doppler", "level motion", "told interference", "PUSCH block"]),
+        ("0.2.0", "nr-downlink", ["PDSCH block", "Doppler intervals"]),
+        ("0.2.0", "linear", []),
+    ],
+)
+def test_a_result_folder_names_the_corrections_that_concern_it(version, kind, expected, tmp_path):
+    folder = shutil.copytree(HERE / version / "results" / kind, tmp_path / "old")
+    assert re.findall('the correction "(.*?)"', " ".join(load_results(folder).warnings)) == expected
 
 
 @pytest.mark.filterwarnings("ignore::chanest.ChanestWarning")  # of other versions, and of corrections

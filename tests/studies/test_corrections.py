@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from chanest.studies import load_results, load_study
+from chanest.studies.storage.corrections import CORRECTIONS
 from chanest.studies.storage.manifest import describe
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -45,7 +46,48 @@ def test_a_folder_names_the_corrections_of_its_trials_for_good(link, channel, re
     study = study_of(link, channel, receiver)
     assert describe(study).outdated_by() == []
     extended = describe(study, as_first_release(describe(study), sionna))
-    assert extended.outdated_by() == describe(study, extended).outdated_by() == expected
+    assert extended.outdated_by() == describe(study, extended).outdated_by()
+    assert [name for name in extended.outdated_by() if CORRECTIONS[name].revision == 1] == expected
+
+
+NR = {"kind": "nr-downlink", "precoder": "off"}
+DOPPLER = {"name": "nr-etype2-doppler", "intervals": 2}
+
+
+@pytest.mark.parametrize(
+    ("tables", "sionna", "expected"),
+    [
+        ({"channel": {"model": "urban"}}, "1.2.2", ["uplink Doppler"]),
+        ({"channel": {"model": "urban"}}, "2.2.0", []),
+        ({"channel": {"model": "cdl"}}, "1.2.2", ["uplink Doppler", "level motion"]),
+        ({"channel": {"model": "cdl", "speed": 0}}, "1.2.2", []),
+        ({"link": {"kind": "fdd"}, "channel": {"model": "cdl"}}, "2.2.0", ["level motion"]),
+        ({"link": {"frequency_offset": 200.0}}, "2.2.0", ["told interference"]),
+        ({"link": {"frequency_offset": 200.0}, "receivers": ["ls-linear"]}, "2.2.0", []),
+        ({"link": {"kind": "pusch"}}, "1.2.2", []),
+        ({"link": {"kind": "pusch", "mcs": 9}}, "2.2.0", ["PUSCH block"]),
+        ({"link": {"kind": "pusch", "mcs": 9, "prbs": 19, "layers": 2}}, "1.2.2", ["PUSCH block"]),
+        ({"link": {"kind": "pusch", "layers": 3}, "pilots": {"length": 2}}, "2.2.0", ["DMRS ports"]),
+        ({"link": NR}, "1.2.2", []),
+        ({"link": {"kind": "nr-downlink"}}, "1.2.2", ["PDSCH block"]),
+        (
+            {"link": {"kind": "nr-downlink", "users": 2}, "feedback": {"ranks": [3]}},
+            "1.2.2",
+            ["PDSCH block", "DMRS ports"],
+        ),
+        ({"link": NR, "receivers": [DOPPLER]}, "1.2.2", ["Doppler intervals"]),
+        ({"link": NR, "receivers": [DOPPLER | {"period": 10}]}, "1.2.2", []),
+    ],
+)
+def test_a_folder_of_the_second_release_names_its_corrections(tables, sionna, expected):
+    study = load_study({"receivers": ["perfect"], "channel": {"model": "cdl", "speed": 0}} | tables)
+    earlier = as_first_release(describe(study), sionna).model_copy(update={"revision": 1})
+    assert describe(study, earlier).outdated_by() == expected
+
+
+def test_the_manual_lists_every_correction():
+    manual = (Path(__file__).parents[2] / "docs" / "results.md").read_text("utf-8")
+    assert [name for name in CORRECTIONS if f"| {name} |" not in manual] == []
 
 
 @pytest.mark.parametrize(
