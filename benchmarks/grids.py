@@ -139,31 +139,33 @@ def draw_band(rng: np.random.Generator, count: int) -> Band:
     return Band(size, spacing, used[used != size // 2] if null else used)
 
 
-def draw_case(seed: list[int]) -> Case:
-    rng = np.random.default_rng(seed)
-    blocks = 273 if rng.random() < 0.03 else int(np.exp(rng.uniform(0, np.log(274))))
+def draw_case(seed: list[int], length: int = 1) -> Case:
+    """With a `length`, each link lasts so many slots, on at most 24 resource blocks. They come slot by slot."""
+    rng, most = np.random.default_rng(seed), 273 if length == 1 else 24
+    blocks = most if rng.random() < 0.03 else int(np.exp(rng.uniform(0, np.log(most + 1))))
     kind, count = rng.choice(["comb", "staggered", "irregular", "type 1", "type 2"]), 12 * blocks
     band = draw_band(rng, count)
-    pilots, slots = draw_pilots(rng, kind, count), int(np.clip(800 // blocks, 4, 32))
-    duration, snr_db = (band.size + band.prefix) / (band.size * band.spacing), rng.uniform(-5, 40)
+    pilots, slots = draw_pilots(rng, kind, count), 4 * int(np.clip(200 // blocks // length, 1, 8))
+    duration, snr_db = (band.size + band.prefix) / (band.size * band.spacing), rng.uniform(-5, 45)
 
     family, profile = (TdlChannel, CdlChannel)[rng.integers(2)], rng.choice(list("ABCDE"))
     speed, spread = rng.choice([0, 3, 30, 60, 120]) / 3.6, rng.choice([30e-9, 100e-9, 300e-9])
     timing = rng.uniform(-0.5, 0.5) * (duration - 1 / band.spacing) * (rng.random() < 0.5)
     shift = rng.uniform(-200, 200) * (rng.random() < 0.3)
     bundle = int(rng.choice([24, 48])) if rng.random() < 0.2 and kind != "irregular" else None
-    geometry = Geometry(slots * pilots.ports, 1, 1, band.size * band.spacing, duration, SYMBOLS, 1)
+    geometry = Geometry(slots * pilots.ports, 1, 1, band.size * band.spacing, duration, length * SYMBOLS, 1)
     paths = family(profile=profile, delay_spread=spread, speed=speed).source(geometry).draw(rng)
     delays, shares = paths.delays[0] + timing, paths.powers.sum(axis=0) / paths.powers.sum()
     atoms = delay_dictionary((band.used - band.size // 2) * band.spacing, delays)
-    turn = np.exp(2j * np.pi * shift * duration * np.arange(SYMBOLS))
+    turn = np.exp(2j * np.pi * shift * duration * np.arange(length * SYMBOLS))
     h = (atoms @ paths.gains[0]).swapaxes(1, 2) * turn[:, None]
     if bundle:
         h = h * np.exp(2j * np.pi * rng.random((len(h), 1, blocks))).repeat(bundle, axis=-1)[..., :count]
-    h = (h / np.sqrt(abs2(h).mean())).reshape(slots, pilots.ports, SYMBOLS, count)
+    h = (h / np.sqrt(abs2(h).mean())).reshape(slots, pilots.ports, length, SYMBOLS, count)
+    h = np.moveaxis(h, 2, 0).reshape(-1, pilots.ports, SYMBOLS, count)
 
     no, sequence = 10 ** (-snr_db / 10), 1j ** rng.integers(4, size=(SYMBOLS, count))
-    noise = np.sqrt(no) * gaussian(rng, (slots, SYMBOLS, count))
+    noise = np.sqrt(no) * gaussian(rng, (len(h), SYMBOLS, count))
     options = {"bundle_size": bundle}
     if pilots.mask.any(axis=1).sum() == 1:
         # One symbol cannot show the fading, and the estimator asks to be told.
@@ -231,11 +233,12 @@ def summarise(table: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=150)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--cases", type=int, default=150, help="for each seed")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--csv", help="write every case to this file")
     arguments = parser.parse_args()
-    results = pd.DataFrame([score(draw_case([arguments.seed, index])) for index in range(arguments.cases)])
+    seeds = [[seed, index] for seed in arguments.seeds for index in range(arguments.cases)]
+    results = pd.DataFrame([score(draw_case(seed)) for seed in seeds])
     if arguments.csv:
         results.to_csv(arguments.csv, index=False)
     summarise(results)

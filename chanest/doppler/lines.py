@@ -39,13 +39,13 @@ def _fit_mixture(series: ModeSeries, simple: Spectrum) -> Spectrum:
     weight = mixture.weight
     previous = np.inf
     for _ in range(SEARCH_PASSES):
-        deviance, observed, expected = series.slopes(at_lags(weight @ shapes, lags))
+        deviance, quality, sparsity = series.slopes(at_lags(weight @ shapes, lags))
         if deviance < to_beat:
             best, to_beat = mixture._replace(weight=weight), deviance
         if previous - deviance < LINE_TOLERANCE:
             break
         previous = deviance
-        ratio = np.maximum((shapes @ observed).real, TINY) / np.maximum((shapes @ expected).real, TINY)
+        ratio = np.maximum((shapes @ quality).real, TINY) / np.maximum((shapes @ sparsity).real, TINY)
         # The step is bounded, and over-relaxed a little.
         weight = weight * np.clip(ratio, 1e-2, 1e2) ** 1.5
         weight /= weight.sum()

@@ -7,9 +7,9 @@ import numpy as np
 
 from chanest.arrays import Array, Vector, abs2
 from chanest.doppler.learning import Fit
-from chanest.doppler.model import Comb, Observations, Patterns, Statistics, matrices
+from chanest.doppler.model import Comb, Elements, Observations, Patterns, Statistics, matrices
 from chanest.doppler.separable import SeparablePosterior
-from chanest.doppler.tuning import LONG_RECORD, MAX_PATH_PILOTS, PARAMETER_COST, SIGNIFICANCE
+from chanest.doppler.tuning import DECISIVE, LONG_RECORD, MAX_PATH_PILOTS, PARAMETER_COST
 from chanest.inference import loss_ratios
 from chanest.inference.losses import LossChain, LossySmoother, detect_losses, first_guess
 from chanest.inference.modal import KernelSmoother
@@ -45,7 +45,7 @@ def follow_losses(
         return None
     kept = before.received[:, np.searchsorted(before.times, times[times <= before.times[-1]])]
     ratios = _marginal_ratios(last, observations, len(times) - kept.shape[1])
-    clear = (np.abs(ratios) > SIGNIFICANCE**2 / 2).all()
+    clear = (np.abs(ratios) > DECISIVE).all()
     if clear and (ratios < 0).all() and kept.any():
         return None
     received = np.hstack([kept, ratios >= 0])
@@ -80,7 +80,7 @@ def revise_losses(fit: Fit, chain: LossChain) -> Array:
     observations = fit.observations
     power, fading, noise_var = fit.statistics
     received = observations.received.copy()
-    if isinstance(observations.sensing, Patterns):
+    if isinstance(observations.sensing, Patterns | Elements):
         return received
     kernels = fading.kernel(observations.times, observations.times)
     for link in _in_doubt(fit, kernels, chain):
@@ -129,17 +129,24 @@ def _holds_noise_alone(fit: Fit, silent: Fit) -> Vector:
 
     A few snapshots of signal gain little more than that, so a short record pays less for each coefficient.
     """
-    in_use = np.minimum(fit.statistics.power * fit.evidence.expected, 1.0).sum(axis=1)
+    in_use = np.minimum(fit.statistics.power * fit.evidence.sparsity, 1.0).sum(axis=1)
     cost = in_use * (0.5 if len(fit.observations.times) <= LONG_RECORD else 3.0) + 3 * PARAMETER_COST
     return fit.evidence.log_likelihood - silent.evidence.log_likelihood < cost
 
 
 def _snapshots(observations: Observations, link: int, steps: slice = slice(None)) -> Snapshots:
-    y, sensing = observations.y[link, :, steps], observations.sensing
+    chosen = observations.at(steps)
+    y, sensing = chosen.y[link], chosen.sensing
     if isinstance(sensing, Comb):
         # A part of a wide band tells as well as all of it whether anything was sent.
         y = y[..., :MAX_PATH_PILOTS]
         sensing = matrices(Comb(y.shape[-1], sensing.atoms), 1)[0]
+    elif isinstance(sensing, Elements):
+        empty = ~sensing.weights.any(axis=0)
+        rows = np.argsort(empty, axis=1, kind="stable")[:, : min((~empty).sum(axis=1).max(), MAX_PATH_PILOTS)]
+        y, weights = (np.take_along_axis(one, rows[None], 2) for one in (y, sensing.weights))
+        atoms = np.exp(-2j * np.pi / sensing.atoms * rows[..., None] * sensing.bins)
+        sensing = np.concatenate(weights[..., None] * atoms, axis=-1)
     elif isinstance(sensing, Patterns):
-        sensing = matrices(sensing._replace(pattern=sensing.pattern[steps]), y.shape[1])
+        sensing = matrices(sensing, y.shape[1])
     return Snapshots(y, sensing, np.ones(y.shape[1], bool))

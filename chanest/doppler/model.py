@@ -28,14 +28,34 @@ class Patterns(NamedTuple):
     pattern: Vector
 
 
-def matrices(sensing: Array | Comb | Patterns, snapshots: int) -> Array:
+class Elements(NamedTuple):
+    """Pilots on any elements of a comb, which S streams may share. x holds the gains of one after another.
+
+    Row k of A_t has weights[s, t, k] exp(-2j pi k bins[n] / atoms) for the nth delay of stream s.
+    """
+
+    weights: Array
+    atoms: int
+    bins: Vector
+
+
+Sensing = Array | Comb | Patterns | Elements
+
+
+def matrices(sensing: Sensing, snapshots: int) -> Array:
     """A at each snapshot, [o, m, N]."""
     if isinstance(sensing, Patterns):
         return sensing.matrices[sensing.pattern]
+    if isinstance(sensing, Elements):
+        atoms = comb_columns(sensing.weights.shape[-1], sensing.atoms, sensing.bins)
+        return np.concatenate(sensing.weights[..., None] * atoms, axis=-1)
     if isinstance(sensing, Comb):
-        exponents = np.outer(np.arange(sensing.pilots), np.arange(sensing.atoms))
-        sensing = np.exp(-2j * np.pi / sensing.atoms * exponents)
+        sensing = comb_columns(*sensing, np.arange(sensing.atoms))
     return np.broadcast_to(sensing, (snapshots, *sensing.shape))
+
+
+def comb_columns(pilots: int, atoms: int, bins: Vector) -> Array:
+    return np.exp(-2j * np.pi / atoms * np.outer(np.arange(pilots), bins))
 
 
 @dataclass(frozen=True)
@@ -45,19 +65,19 @@ class Observations:
     Attributes:
         y: [B, L, o, m].
         times: The whole-numbered steps of the o snapshots.
-        sensing: A, as one matrix [m, N] or in one of the two forms above.
+        sensing: A, as one matrix [m, N] or in one of the forms above.
         received: [B, o] bool. The other snapshots hold noise alone.
+        gain: A real factor on the signal of each snapshot, [B, o], if any differs from 1.
     """
 
     y: Array
     times: Vector
-    sensing: Array | Comb | Patterns
+    sensing: Sensing
     received: Array
+    gain: Array | None = None
 
     @classmethod
-    def of(
-        cls, y: Array, times: Vector, sensing: Array | Comb | Patterns, variance: Array | None = None
-    ) -> "Observations":
+    def of(cls, y: Array, times: Vector, sensing: Sensing, variance: Array | None = None) -> "Observations":
         """With every snapshot received.
 
         Args:
@@ -70,16 +90,25 @@ class Observations:
             sensing = Patterns(scale[..., None] * matrices(sensing, len(times)), np.arange(len(times)))
         return cls(y, times, sensing, np.ones((len(y), len(times)), bool))
 
-    def without_lost(self) -> "Observations":
-        """Without the snapshots that no link received."""
-        kept = self.received.any(axis=0)
+    @property
+    def amplitude(self) -> Array:
+        """The factor on the signal of each snapshot, which is 0 for a lost one: [B, o]."""
+        return self.received if self.gain is None else self.received * self.gain
+
+    def at(self, snapshots: Vector | slice) -> "Observations":
         sensing = self.sensing
         if isinstance(sensing, Patterns):
-            sensing = sensing._replace(pattern=sensing.pattern[kept])
-        return Observations(self.y[:, :, kept], self.times[kept], sensing, self.received[:, kept])
+            sensing = sensing._replace(pattern=sensing.pattern[snapshots])
+        elif isinstance(sensing, Elements):
+            sensing = sensing._replace(weights=sensing.weights[:, snapshots])
+        gain = None if self.gain is None else self.gain[:, snapshots]
+        return Observations(
+            self.y[:, :, snapshots], self.times[snapshots], sensing, self.received[:, snapshots], gain
+        )
 
     def take(self, links: Vector) -> "Observations":
-        return replace(self, y=self.y[links], received=self.received[links])
+        gain = None if self.gain is None else self.gain[links]
+        return replace(self, y=self.y[links], received=self.received[links], gain=gain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,27 +117,31 @@ class Fading:
 
     Attributes:
         spectrum: [B, shapes].
-        block: [B]. The channel is drawn anew at every multiple of this many steps, or never if it is 0.
         table: The autocorrelation at the first lags, [B, lags], which spares computing it for each snapshot.
+        renewal: The share of the power that is drawn anew for each slot, [B].
+        slot: The steps in a slot.
     """
 
     spectrum: Spectrum
-    block: Vector
     table: Array
+    renewal: Vector
+    slot: int = 0
 
     @classmethod
-    def of(cls, spectrum: Spectrum, block: Vector | None = None, lags: int = 1) -> "Fading":
-        block = np.zeros(len(spectrum.weight), int) if block is None else block
-        return cls(spectrum, block, spectrum.autocorrelation(np.arange(lags)))
+    def of(cls, spectrum: Spectrum, renewal: Vector | None = None, slot: int = 0, lags: int = 1) -> "Fading":
+        renewal = np.zeros(len(spectrum.weight)) if renewal is None else renewal
+        return cls(spectrum, spectrum.autocorrelation(np.arange(lags)), renewal, slot)
 
     def kernel(self, rows: Vector, columns: Vector) -> Array:
         """The correlation R between two sets of steps, [B, rows, columns]."""
         lags = np.subtract.outer(rows, columns)
-        if np.abs(lags).max() < self.table.shape[1]:
+        if lags.dtype.kind == "i" and np.abs(lags).max() < self.table.shape[1]:
             kernel = at_lags(self.table, lags)
         else:
             kernel = self.spectrum.kernel(rows, columns)
-        return kernel * same_block(self.block, rows, columns) if self.block.any() else kernel
+        return (
+            kernel * carried_share(self.renewal, self.slot, rows, columns) if self.renewal.any() else kernel
+        )
 
     def density(self, span: int) -> tuple[Vector, Array]:
         """Frequencies, and the share of the power at each [B, 4 span], at the resolution of `span` steps."""
@@ -120,23 +153,23 @@ class Fading:
 
     def take(self, links: Vector) -> "Fading":
         spectrum = Spectrum(*(part[links] for part in self.spectrum))
-        return Fading(spectrum, self.block[links], self.table[links])
+        return Fading(spectrum, self.table[links], self.renewal[links], self.slot)
 
     def updated(self, links: Vector, other: "Fading") -> "Fading":
         """With `other` in place of these links."""
-        if len(links) == len(self.block):
+        if len(links) == len(self.renewal):
             return other
-        chosen, place = np.zeros(len(self.block), bool), np.zeros(len(self.block), int)
+        chosen, place = np.zeros(len(self.renewal), bool), np.zeros(len(self.renewal), int)
         chosen[links], place[links] = True, np.arange(len(links))
         spread_out = other.take(place)
         spectrum = Spectrum.mix([self.spectrum.scaled(~chosen), spread_out.spectrum.scaled(chosen)])
-        return Fading.of(spectrum, np.where(chosen, spread_out.block, self.block), other.table.shape[1])
+        renewal = np.where(chosen, spread_out.renewal, self.renewal)
+        return Fading.of(spectrum, renewal, max(self.slot, other.slot), other.table.shape[1])
 
 
-def same_block(block: Vector, rows: Vector, columns: Vector) -> Array:
-    """Whether two steps see the same draw of the channel, [B, rows, columns]."""
-    length = np.where(block > 0, block, np.inf)[:, None, None]
-    return rows[:, None] // length == columns // length
+def carried_share(renewal: Vector, slot: int, rows: Vector, columns: Vector) -> Array:
+    """The share of the power that two steps have in common, [B, rows, columns]."""
+    return 1 - renewal[:, None, None] * (np.ceil(rows)[:, None] // slot != columns // slot)
 
 
 class Statistics(NamedTuple):
@@ -153,30 +186,34 @@ class Statistics(NamedTuple):
 class Evidence(NamedTuple):
     """The log-likelihood and its slopes, with C for the covariance of all observations.
 
-    The slope in a parameter is `observed - expected` = y^H C^-1 C' C^-1 y - tr(C^-1 C'), so the two are
-    equal at a maximum.
+    The slope in a parameter is q - s, for the quality factor q = y^H C^-1 C' C^-1 y and the sparsity factor
+    s = tr(C^-1 C'). The names are from Tipping and Faul, "Fast Marginal Likelihood Maximisation for Sparse
+    Bayesian Models", 2003.
 
     Attributes:
         log_likelihood: Without its constant term, [B].
-        observed: For each power, [B, N].
-        expected: The same.
-        from_noise: What `observed` would be on average if the data held noise alone, [B, N].
-        noise_observed: For the noise variance, [B].
-        noise_expected: The same.
+        quality: For each power, [B, N].
+        sparsity: The same.
+        from_noise: What `quality` would be on average if the data held noise alone, [B, N].
+        noise_quality: For the noise variance, [B].
+        noise_sparsity: The same.
     """
 
     log_likelihood: Vector
-    observed: Array
-    expected: Array
+    quality: Array
+    sparsity: Array
     from_noise: Array
-    noise_observed: Vector
-    noise_expected: Vector
+    noise_quality: Vector
+    noise_sparsity: Vector
 
 
 class Posterior(Protocol):
     """The Gaussian posterior of the coefficients, at any steps between or beyond the observations."""
 
     def evidence(self) -> Evidence: ...
+
+    def smoothed(self, values: Array) -> Array:
+        """The mean of the signal in the last snapshots, if they were `values` [B, any, some, m] and others 0."""
 
     def mean(self, at: Vector) -> Array:
         """The posterior mean at the steps `at`, [B, L, at, N]."""
@@ -201,13 +238,12 @@ class Smoother(Protocol):
 
 
 def observed_kernel(observations: Observations, fading: Fading, at: Vector | None = None) -> Array:
-    """R between the steps `at` and the snapshots, or among the snapshots. A lost one has no signal."""
-    received, times = observations.received, observations.times
-    if received.all():
-        return fading.kernel(times if at is None else at, times)
-    if at is None:
-        return fading.kernel(times, times) * (received[:, :, None] & received[:, None])
-    return fading.kernel(at, times) * received[:, None]
+    """R between the steps `at` and the snapshots, or among the snapshots, with their amplitudes."""
+    amplitude, times = observations.amplitude, observations.times
+    kernel = fading.kernel(times if at is None else at, times)
+    if (amplitude == 1).all():
+        return kernel
+    return kernel * (amplitude[:, None] if at is not None else amplitude[:, :, None] * amplitude[:, None])
 
 
 def time_basis(observations: Observations, fading: Fading) -> TimeBasis:

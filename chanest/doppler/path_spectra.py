@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from chanest.arrays import TINY, Array, Vector, abs2, adjoint
 from chanest.doppler.series import taper, usual_gap
-from chanest.doppler.tuning import LINES_PER_CELL, LONG_RECORD, MIN_LINES, PARAMETER_COST, RESOLVED_PASSES
+from chanest.doppler.tuning import LINES_PER_CELL, LONG_RECORD, MIN_LINES, PARAMETER_COST, REFINING_PASSES
 
 
 class Lines(NamedTuple):
@@ -55,11 +55,11 @@ def learn_lines(z: Array, times: Vector, noise_var: float) -> Lines:
         return np.maximum(matrices.reshape(paths, -1).view(float) @ kernels.view(float).T, TINY)
 
     # The periodogram of a short record is a poor start, but its passes cost little.
-    for _ in range(RESOLVED_PASSES * ceil(2 * LONG_RECORD / snapshots)):
+    for _ in range(REFINING_PASSES * ceil(2 * LONG_RECORD / snapshots)):
         precision = np.linalg.inv(lines.covariance(times, times) + noise_var * np.eye(snapshots))
         solved = precision @ z.swapaxes(1, 2)
-        observed, expected = traces(solved @ adjoint(solved)), sequences * traces(precision)
-        lines = lines._replace(power=lines.power * observed / expected)
+        quality, sparsity = traces(solved @ adjoint(solved)), sequences * traces(precision)
+        lines = lines._replace(power=lines.power * quality / sparsity)
     return lines
 
 

@@ -6,6 +6,7 @@ is taken in stretches of time: apart for the evidence, and overlapping for the p
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from math import ceil
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from chanest.arrays import Array, Matrix, Vector, abs2, adjoint
-from chanest.doppler.model import Evidence, Fading, Observations, Patterns, observed_kernel
+from chanest.doppler.model import Evidence, Fading, Observations, Patterns, matrices, observed_kernel
 from chanest.doppler.tiles import tiles
 from chanest.doppler.tuning import MAX_DENSE, MIN_STRETCH, NEGLIGIBLE
 
@@ -86,17 +87,17 @@ class Stretch:
         solved, scores = self._scores
         sequences = len(self._y)
         precision = adjoint(self._whitener) @ self._whitener
-        expected, from_noise = (
+        sparsity, from_noise = (
             sequences * (self._rows.conj() * ((form * self._temporal.T) @ self._rows)).real.sum(axis=0)
             for form in (precision, self._noise_var * precision @ precision)
         )
         return Evidence(
             log_likelihood=np.array(-self.deviance()),
-            observed=np.maximum((scores.conj() * (self._kernel @ scores)).real.sum(axis=(0, 1)), 0.0),
-            expected=expected,
+            quality=np.maximum((scores.conj() * (self._kernel @ scores)).real.sum(axis=(0, 1)), 0.0),
+            sparsity=sparsity,
             from_noise=from_noise,
-            noise_observed=abs2(solved).sum(),
-            noise_expected=sequences * (precision.trace().real + self._left_out / self._noise_var),
+            noise_quality=abs2(solved).sum(),
+            noise_sparsity=sequences * (precision.trace().real + self._left_out / self._noise_var),
         )
 
     def mean(self, cross: Matrix) -> Array:
@@ -193,8 +194,8 @@ class ScatteredSmoother:
         self.observations, self.fading = observations, fading
         self.kernel = observed_kernel(observations, fading)
         self.time_weights = np.maximum(np.linalg.eigvalsh(self.kernel), 0.0)
-        matrices, index = observations.sensing
-        self.column_energy = abs2(matrices).sum(axis=1)[index].mean(axis=0)
+        distinct, index = observations.sensing
+        self.column_energy = abs2(distinct).sum(axis=1)[index].mean(axis=0)
 
     def solve(self, power: Array, noise_var: Vector) -> "ScatteredPosterior":
         return ScatteredPosterior(self, power, noise_var)
@@ -214,6 +215,14 @@ class ScatteredPosterior:
             parts = [stretch.evidence() for stretch, _, _ in self._stretches(link)]
             totals.append([sum(terms) for terms in zip(*parts, strict=True)])
         return Evidence(*map(np.array, zip(*totals, strict=True)))
+
+    def smoothed(self, values: Array) -> Array:
+        observations, count = self._smoother.observations, values.shape[2]
+        y = np.pad(values, ((0, 0), (0, 0), (len(observations.times) - count, 0), (0, 0)))
+        other = ScatteredSmoother(replace(observations, y=y), self._smoother.fading)
+        last = observations.at(slice(-count, None))
+        gains = other.solve(self._power, self._noise_var).mean(last.times) * last.amplitude[:, None, :, None]
+        return np.einsum("tmn,bltn->bltm", matrices(last.sensing, count), gains, optimize=True)
 
     def mean(self, at: Vector) -> Array:
         means = [[stretch.mean(cross) for stretch, cross in link] for link in self._serving(at)]

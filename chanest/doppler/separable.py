@@ -39,20 +39,25 @@ class SeparablePosterior:
         scores = (np.sqrt(weight)[:, None, :, None] * solve.solved).reshape(links, -1, rows)
         # With many samples, it is cheaper to form their Gram matrix first.
         if scores.shape[1] > rows:
-            observed = (sensing.conj() * (adjoint(scores).conj() @ scores.conj() @ sensing)).real.sum(axis=1)
+            quality = (sensing.conj() * (adjoint(scores).conj() @ scores.conj() @ sensing)).real.sum(axis=1)
         else:
-            observed = abs2(scores.conj() @ sensing).sum(axis=1)
+            quality = abs2(scores.conj() @ sensing).sum(axis=1)
         squared = (weight[..., None] * solve.precision**2).sum(axis=1)
         by_mode = np.stack([solve.information(), sequences * self._noise_var[:, None] * squared], axis=1)
-        expected, from_noise = (by_mode @ abs2(sensing)).swapaxes(0, 1)
+        sparsity, from_noise = (by_mode @ abs2(sensing)).swapaxes(0, 1)
         return Evidence(
             log_likelihood=-solve.deviance(),
-            observed=np.maximum(observed, 0.0),
-            expected=expected,
+            quality=np.maximum(quality, 0.0),
+            sparsity=sparsity,
             from_noise=from_noise,
-            noise_observed=abs2(solve.solved).sum(axis=(1, 2, 3)),
-            noise_expected=sequences * solve.precision.sum(axis=(1, 2)),
+            noise_quality=abs2(solve.solved).sum(axis=(1, 2, 3)),
+            noise_sparsity=sequences * solve.precision.sum(axis=(1, 2)),
         )
+
+    def smoothed(self, values: Array) -> Array:
+        vectors, basis = self._smoother.time.vectors[:, None, -values.shape[2] :], self.modes.basis[:, None]
+        gain = 1 - self._noise_var[:, None, None] * self.solve.precision
+        return vectors @ (adjoint(vectors) @ values @ basis.conj() * gain[:, None]) @ basis.swapaxes(2, 3)
 
     def mean(self, at: Vector) -> Array:
         return self._smooth(at)[0] @ self._cross.conj()[:, None]

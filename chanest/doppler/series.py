@@ -10,19 +10,22 @@ from scipy import fft
 from scipy.linalg import get_lapack_funcs
 
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint, compressed
-from chanest.doppler.model import Comb, Observations, Patterns, Statistics
+from chanest.doppler.elements import DenseSmoother
+from chanest.doppler.iterative import IterativePosterior, IterativeSmoother
+from chanest.doppler.learning import Fit
+from chanest.doppler.model import Comb, Observations, Patterns
 from chanest.doppler.scattered import stretches
-from chanest.doppler.tuning import LONG_RECORD, MAX_MODES, MIN_STRETCH, MODE_WEIGHTING, WEAKEST_CELL
+from chanest.doppler.tuning import LONG_RECORD, MAX_MODES, MIN_STRETCH, WEAKEST_CELL
 from chanest.inference.kronecker import KroneckerSolve, TimeBasis, modal_basis
 
 
 @dataclass(frozen=True)
 class _Series:
-    """y [B, L, o, any] at `times`, of which `received` [B, o] hold signal, under noise of `noise_var` [B]."""
+    """y [B, L, o, any] at `times`, whose signal has the `amplitude` [B, o], under noise of `noise_var` [B]."""
 
     y: Array
     times: Vector
-    received: Array
+    amplitude: Array
     noise_var: Vector
 
     @cached_property
@@ -51,13 +54,13 @@ class _Series:
         """With each slot as a sequence of its own."""
         slots = self._whole_blocks(block)
         y = self.y[:, :, slots].reshape(len(self.y), -1, slots.shape[1], self.y.shape[-1])
-        received = np.asarray(self.received[:, slots].any(axis=1))
-        return replace(self, y=y, times=self.times[slots[0]], received=received)
+        amplitude = np.sqrt((self.amplitude[:, slots] ** 2).mean(axis=1))
+        return replace(self, y=y, times=self.times[slots[0]], amplitude=amplitude)
 
     def _masked(self, kernels: Array) -> Array:
-        if self.received.all():
+        if (self.amplitude == 1).all():
             return kernels
-        return kernels * (self.received[:, None, :, None] & self.received[:, None, None])
+        return kernels * (self.amplitude[:, None, :, None] * self.amplitude[:, None, None])
 
 
 @dataclass(frozen=True)
@@ -70,14 +73,10 @@ class ModeSeries(_Series):
         """y with each mode weighted by the root of its Wiener gain."""
         return self.y * np.sqrt(self.gain / (self.gain + self.noise_var[:, None]))[:, None, None]
 
-    def without_strongest(self) -> "ModeSeries":
-        """Without the modes within 10 dB of the strongest."""
-        return replace(self, gain=self.gain * (self.gain < self.gain.max(axis=1, keepdims=True) / 10))
-
     def take(self, link: int) -> "ModeSeries":
         own, heard = slice(link, link + 1), self.gain[link] > 0
         y, gain = self.y[own][..., heard], self.gain[own, heard]
-        return ModeSeries(y, self.times, self.received[own], self.noise_var[own], gain)
+        return ModeSeries(y, self.times, self.amplitude[own], self.noise_var[own], gain)
 
     def deviance(self, kernels: Array) -> Array:
         """Minus the log-likelihood [B, H] of the kernels [B or 1, H, o, o], without a constant."""
@@ -100,22 +99,15 @@ class ModeSeries(_Series):
 
     @cached_property
     def _mode_weights(self) -> Array:
-        """How much each mode counts, [B, modes].
-
-        Weak paths may move faster than the strong ones on which the error depends. While the samples are too
-        few for a spectrum that serves both, the strong ones weigh more.
-        """
-        _, sequences, snapshots, _ = self.y.shape
-        share = self.gain * (self.gain.sum(axis=1) / ((self.gain**2).sum(axis=1) + TINY))[:, None]
-        weights = np.minimum(share * (sequences * snapshots / 2) ** 2, 1.0) ** MODE_WEIGHTING
-        return sequences * weights * (self.gain > 0) / (1 if np.iscomplexobj(self.y) else 2)
+        """The samples of each mode in a snapshot, [B, modes]."""
+        return self.y.shape[1] * (self.gain > 0) / (1 if np.iscomplexobj(self.y) else 2)
 
     def slopes(self, kernel: Matrix) -> tuple[float, Vector, Vector]:
-        """For a single link: the deviance, and `observed` and `expected` (see `Evidence`) for each lag."""
+        """For a single link: the deviance, and the quality and sparsity factors of `Evidence` for each lag."""
         time = TimeBasis.of(self._masked(kernel[None, None])[0, 0])
         gain = self.gain[0]
         solve = KroneckerSolve(time.rotate(self.y[0]), time, gain, self.noise_var[0])
-        vectors = time.vectors * self.received[0, :, None]
+        vectors = time.vectors * self.amplitude[0, :, None]
         scores = np.concatenate(vectors @ solve.solved * np.sqrt(gain), axis=1)
         information = self.y.shape[1] * (vectors * (solve.precision @ gain)) @ adjoint(vectors)
         lags = np.subtract.outer(self.times, self.times)
@@ -146,27 +138,15 @@ class PatternSeries(_Series):
         return total / (1 if np.iscomplexobj(self.y) else 2)
 
     def _of_stretches(self, link: int, kernels: Array) -> Vector:
-        observations = Observations(self.y, self.times, self.sensing, self.received)
+        observations = Observations(self.y, self.times, self.sensing, self.amplitude > 0)
         power, noise_var = self.power[link], float(self.noise_var[link])
         by_kernel = (stretches(observations, link, kernel, power, noise_var) for kernel in kernels)
         return np.array([sum(stretch.deviance() for stretch, _, _ in parts) for parts in by_kernel])
 
     def _of_one_slot(self, link: int, kernels: Array) -> Vector:
-        """A few snapshots are reduced to their strongest modes, and all kernels are factored at once."""
+        """A few snapshots are reduced to their strongest modes."""
         z, snapshot, gram = self._modes[link]
-        covariances = kernels[:, snapshot[:, None], snapshot] * gram + self.noise_var[link] * np.eye(
-            len(gram)
-        )
-        roots = np.linalg.cholesky(covariances)
-        solve = get_lapack_funcs("trtrs", [roots, z])
-        energy = np.array([abs2(solve(root, z.T, lower=True)[0]).sum() for root in roots])
-        log_det = 2 * len(z) * np.log(roots.diagonal(0, 1, 2).real).sum(axis=1)
-        return log_det + (z.size * np.log(energy + TINY) if self._doubts_powers else energy)
-
-    @property
-    def _doubts_powers(self) -> bool:
-        """On a few snapshots, too low a power would pass for fast fading. So the scale is left free."""
-        return len(self.times) <= LONG_RECORD
+        return _scaled_deviance(kernels, snapshot, gram, self.noise_var[link], z)
 
     @cached_property
     def _modes(self) -> list[tuple[Matrix, Vector, Matrix]]:
@@ -185,39 +165,137 @@ class PatternSeries(_Series):
             rows = (basis @ weighted)[pattern[snapshot], mode]
             z = np.einsum("pm,lpm->lp", basis[pattern[snapshot], mode], y[:, snapshot])
             gram = rows @ adjoint(rows)
-            if self._doubts_powers:
-                measured = max(abs2(z).mean(axis=0).sum() - noise_var * len(rows), noise_var)
-                gram *= measured / (gram.trace().real + TINY)
+            measured = max(abs2(z).mean(axis=0).sum() - noise_var * len(rows), noise_var)
+            gram *= measured / (gram.trace().real + TINY)
             found.append((z, snapshot, gram))
         return found
 
 
-Series = ModeSeries | PatternSeries
+@dataclass(frozen=True)
+class ElementSeries(_Series):
+    """A few pilots on any elements. Their covariance is factored for each kernel.
+
+    Attributes:
+        y: The matched filter's output at the strongest delays, which shows the mean Doppler shift.
+        pilots: [B, L, P].
+        snapshot: Of each pilot, [P].
+        static: The covariance of their signal if it did not fade, [B, P, P].
+    """
+
+    pilots: Array
+    snapshot: Vector
+    static: Array
+
+    def matched(self) -> Array:
+        return self.y
+
+    @cached_property
+    def snr(self) -> Vector:
+        return abs2(self.pilots).mean(axis=1).sum(axis=1) / (len(self.times) * self.noise_var)
+
+    def shifted(self, shift: Vector) -> Self:
+        turn = np.exp(2j * np.pi * np.outer(shift, self.times[self.snapshot] - self.times[0]))
+        return replace(self, pilots=self.pilots * turn[:, None])
+
+    def by_block(self, block: int) -> Self:
+        """The newest slot stands for all, since the others may have other pilots."""
+        first = np.searchsorted(self.times, self.times[-1] // block * block)
+        own = slice(np.searchsorted(self.snapshot, first), None)
+        snapshots = self.y[:, :, first:], self.times[first:], self.amplitude[:, first:], self.noise_var
+        return type(self)(
+            *snapshots, self.pilots[..., own], self.snapshot[own] - first, self.static[:, own, own]
+        )
+
+    def deviance(self, kernels: Array) -> Array:
+        """See `ModeSeries.deviance`."""
+        kernels = self._masked(kernels)
+        return np.array(
+            [
+                _scaled_deviance(kernels[link % len(kernels)], self.snapshot, *parts)
+                for link, parts in enumerate(zip(self.static, self.noise_var, self.pilots, strict=True))
+            ]
+        )
 
 
-def series_of(observations: Observations, statistics: Statistics) -> Series:
-    """Reduce the observations to what tells about the fading, under these powers."""
-    y, sensing, received = observations.y, observations.sensing, observations.received
-    power, noise_var = statistics.power, statistics.noise_var
+Series = ModeSeries | PatternSeries | ElementSeries
+
+
+def _scaled_deviance(kernels: Array, snapshot: Vector, static: Matrix, noise_var: float, z: Matrix) -> Vector:
+    """Of z [L, P] under each kernel. Too low a power would pass for fast fading, so the scale is left free."""
+    factor, solve = get_lapack_funcs(("potrf", "trtrs"), [kernels, static, z])
+    pairs, deviances = snapshot[:, None] * kernels.shape[-1] + snapshot, []
+    for kernel in kernels:
+        covariance = kernel.take(pairs) * static
+        covariance.flat[:: len(static) + 1] += noise_var
+        # LAPACK works in place on the transpose, which is the conjugate.
+        root = factor(covariance.T, lower=True, clean=False, overwrite_a=True)[0]
+        energy = abs2(solve(root, adjoint(z), lower=True)[0]).sum()
+        deviances.append(2 * len(z) * np.log(root.diagonal().real).sum() + z.size * np.log(energy + TINY))
+    return np.array(deviances)
+
+
+def series_of(fit: Fit) -> Series:
+    """Reduce the observations to what tells about the fading, under the fit's powers."""
+    power, _, noise_var = fit.statistics
+    if isinstance(fit.smoother, DenseSmoother):
+        return _element_series(fit.smoother, power, noise_var)
+    observations = fit.observations
+    if isinstance(fit.smoother, IterativeSmoother):
+        assert isinstance(fit.posterior, IterativePosterior)
+        observations, power = fit.posterior.as_comb()
+    observations = observations.at(np.flatnonzero(observations.received.any(axis=0)))
+    if isinstance(observations.sensing, Patterns):
+        observations = _main_pattern(observations, observations.sensing)
+    y, sensing, amplitude = observations.y, observations.sensing, observations.amplitude
     if isinstance(sensing, Patterns):
         active = power.any(axis=0)
         narrowed = sensing._replace(matrices=sensing.matrices[..., active])
-        return PatternSeries(y, observations.times, received, noise_var, narrowed, power[:, active])
+        return PatternSeries(y, observations.times, amplitude, noise_var, narrowed, power[:, active])
     if isinstance(sensing, Comb):
         y, gain = _comb_modes(y, sensing, power)
     else:
+        assert isinstance(sensing, np.ndarray)
         modes = modal_basis(sensing, power)
         y, gain = y @ modes.basis.conj()[:, None], modes.gain
-    heard = gain * received.sum(axis=1)[:, None] > noise_var[:, None]
+    exposure = (amplitude**2).sum(axis=1, keepdims=True)
+    heard = gain * exposure > noise_var[:, None]
     strongest = np.argsort(-gain, axis=1)[:, : np.clip(heard.sum(axis=1).max(), 1, MAX_MODES)]
     y = np.take_along_axis(y, strongest[:, None, None], -1)
     # Powers that were fitted under another spectrum would favour it, so each mode gets its measured gain.
-    measured = (abs2(y) * received[:, None, :, None]).mean(axis=(1, 2))
-    measured /= received.mean(axis=1)[:, None] + TINY
-    gain = np.maximum(measured - noise_var[:, None], 0.0) * np.take_along_axis(heard, strongest, -1)
+    excess = (abs2(y).mean(axis=1) - noise_var[:, None, None]) * observations.received[..., None]
+    gain = np.maximum(excess.sum(axis=1), 0.0) / (exposure + TINY) * np.take_along_axis(heard, strongest, -1)
     # A link has no use for the modes that only others in the batch hear.
     y = y * (gain > 0)[:, None, None]
-    return ModeSeries(y, observations.times, received, noise_var, gain)
+    return ModeSeries(y, observations.times, amplitude, noise_var, gain)
+
+
+def _main_pattern(observations: Observations, sensing: Patterns) -> Observations:
+    """A long record's snapshots under one A, if those hold most of it. They are far cheaper to search."""
+    counts = sensing.matrices.any(axis=2).sum(axis=1) * np.bincount(
+        sensing.pattern, minlength=len(sensing.matrices)
+    )
+    own = np.flatnonzero(sensing.pattern == counts.argmax())
+    if (
+        counts.max() < 0.55 * counts.sum()
+        or len(own) < LONG_RECORD / 2
+        or len(sensing.pattern) <= MIN_STRETCH
+    ):
+        return observations
+    return replace(observations.at(own), sensing=sensing.matrices[counts.argmax()])
+
+
+def _element_series(smoother: DenseSmoother, power: Array, noise_var: Vector) -> ElementSeries:
+    observations, static = smoother.observations, smoother.static_covariance(power)
+    strongest = np.argsort(-power, axis=1)[:, None, None, :MAX_MODES]
+    matched = np.take_along_axis(
+        smoother.matched(observations.y) * np.sqrt(power)[:, None, None], strongest, -1
+    )
+    noise = noise_var * len(smoother.snapshot)
+    measured = np.maximum(abs2(smoother.pilots).mean(axis=1).sum(axis=1) - noise, noise_var)
+    modelled = (static.diagonal(0, 1, 2).real * observations.amplitude[:, smoother.snapshot] ** 2).sum(axis=1)
+    static *= (measured / (modelled + TINY) * (modelled > 0))[:, None, None]
+    series = matched, observations.times, observations.amplitude, noise_var
+    return ElementSeries(*series, smoother.pilots, smoother.snapshot, static)
 
 
 def _comb_modes(y: Array, comb: Comb, power: Array) -> tuple[Array, Array]:

@@ -56,10 +56,10 @@ class Spectrum(NamedTuple):
         return (self.weight[..., None] * self.shapes(lags)).sum(axis=-2)
 
     def kernel(self, rows: Vector, columns: Vector) -> Array:
-        """R[..., i, j] = E[x(rows[i]) conj(x(columns[j]))], for whole-numbered steps."""
+        """R[..., i, j] = E[x(rows[i]) conj(x(columns[j]))]."""
         lags = np.subtract.outer(rows, columns)
-        least = np.abs(lags).min()
-        values = self.autocorrelation(np.arange(least, np.abs(lags).max() + 1))[..., np.abs(lags) - least]
+        distinct, place = np.unique(np.abs(lags), return_inverse=True)
+        values = self.autocorrelation(distinct)[..., place.reshape(lags.shape)]
         return np.where(lags < 0, values.conj(), values)
 
     def width(self) -> Array:

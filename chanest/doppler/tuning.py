@@ -3,33 +3,11 @@
 Those marked "fitted" were set on simulated TDL, CDL and sparse channels. The rest follow from their reasons.
 """
 
-# --- The prior on a delay profile: a Markov chain of power levels along the delay axis (fitted) ---
-
-# Paths come in clusters. These are the chances that one starts, and that one ends, in a resolution cell.
-CLUSTER_STARTS, CLUSTER_ENDS = 0.012, 0.09
-# The mean change of power from one candidate delay to the next within a cluster, in dB.
-LEVEL_CHANGE_DB = 7.0
-# Neighbouring delays see the same samples, and together count them this many times. Once would be right
-# for a path on a delay, but most lie between two.
-SAMPLE_REUSE = 1.5
 # A beam's powers are pooled over this many cells, and lean on the beam's level as if that were one sample.
+# Both are fitted.
 BEAM_SMOOTHING, BEAM_PRIOR = 2.0, 1.0
-
-# --- The prior on the Doppler spectrum ---
-
 # In Hz, where the pilots cannot show it and `max_doppler` is not given. This is 30 km/h at 3.5 GHz.
 ASSUMED_DOPPLER = 100.0
-# Shifts beyond this many times that are rare, so their prior falls off.
-USUAL_DOPPLER_RANGE = 5.0
-# The slowest fading tried turns by this many cycles over the record, which is static at any practical SNR.
-# The fastest turns by this many between snapshots, where a Jakes correlation has its minimum.
-SLOWEST_TURN, FASTEST_TURN = 3e-4, 0.61
-# A fading path turns its phase by chance, so a common shift must gain this much log-likelihood (fitted).
-SHIFT_COST = 4.0
-# With few samples, a mode counts towards the spectrum as its share of the power to this exponent (fitted).
-MODE_WEIGHTING = 0.15
-# The SNR of the change between snapshots from which the spectrum leans to the narrow side (fitted).
-CLEAR_CHANGE = 300.0
 
 # --- A spectrum for each path ---
 
@@ -53,8 +31,12 @@ EXTRAPOLATION_ERROR = 1 / 3
 PARAMETER_COST = 2.0
 # A departure of this many standard deviations is taken as real. Noise alone hardly ever gives it.
 SIGNIFICANCE = 5.0
-# A resolution cell with this SNR certainly holds a path.
-CERTAIN_CELL = 4 * SIGNIFICANCE
+# A gain in log-likelihood that noise alone hardly ever gives, and one that it gives once in 10,000 tests.
+DECISIVE, STRONG = 10.0, 7.0
+# The standard deviations by which one of many coefficients must exceed its model to count as a new path.
+NEW_PATH = 10.0
+# A resolution cell with this SNR certainly holds a path, and one with that SNR shows its spectrum.
+CERTAIN_CELL, STRONG_CELL = 20.0, 125.0
 # A measured power may exceed the model's by this share, however many samples it rests on.
 MODEL_SLACK = 0.2
 # A noise variance or a Doppler shift that is this many times the stated one deserves a warning.
@@ -85,18 +67,12 @@ OVER_RELAXATION = 3.0
 TOLERANCE = 0.1
 # The same for the weights of a spectrum's lines.
 LINE_TOLERANCE = 0.3
-# The most passes over the powers: for delays that the pilots resolve, for a wider window of delays, and
-# for any dictionary. Compressed sensing needs many.
-RESOLVED_PASSES, WIDE_PASSES, COMPRESSED_PASSES = 3, 30, 80
-# The widths in each round of the search for the spectrum, and the rounds. Together they resolve a tenth.
-CANDIDATES, ZOOMS = 7, 3
+# The passes of a fixed point that starts near its end: for the lines of a path, and the powers of a beam.
+REFINING_PASSES = 3
 # The most passes of the searches that converge fast: for a spectrum's weights, and for paths off the grid.
 SEARCH_PASSES = 12
 # With paths still missing, a pulse's roll-off would drift. So it stays near a start until all are found.
 ROLLOFF_STARTS, ROLLOFF_LEEWAY = (0.6, 0.4, 0.85), 0.12
-# A stream is young for this many updates. After that, it moves its powers and searches its spectrum once
-# in this many, or when new snapshots surprise it.
-YOUTH, POWER_PERIOD, REVIEW_PERIOD = 8, 4, 64
 
 # With soft symbols, the streams are solved in turn this many times. Each sweep gains about 15 dB.
 STREAM_SWEEPS = 3
@@ -119,16 +95,16 @@ MAX_OWN_SPECTRA, MAX_PATH_MODES = 192, 1024
 MAX_PATHS, MAX_PATH_PILOTS = 12, 192
 # Observations with no fast form are factored in stretches of at most this many, but of at least one slot.
 MAX_DENSE, MIN_STRETCH = 768, 14
-# With more irregular pilots than this on a symbol, the delays are screened first. The screen looks at this
-# many combinations of antennas and symbols at most, and keeps this many cells on each side of a path.
-MAX_UNSCREENED, SCREEN_SAMPLES, SCREEN_MARGIN = 128, 8, 2
+# Up to so many pilots on any elements, their covariance is factored. Up to so many on a symbol, a pattern
+# that is the same on each symbol is solved in its eigenvectors.
+FEW_PILOTS, FEW_TONES = 160, 64
 # A window of fewer cells than this gets finer delays, by at most this factor.
 FEW_CELLS, MAX_REFINEMENT = 48, 4
-# The fewest pilots in a comb. One that is only a part of a symbol's pilots needs more to speak for the rest.
-MIN_COMB, MIN_PART = 3, 10
+# The fewest pilots in a comb.
+MIN_COMB = 3
 # With a dictionary that is a plain matrix: the cells to which a window beyond twice the cyclic prefix is cut,
 # the least SNR for which a cell gets columns, and the most subcarriers on which the variance is computed.
-WINDOW_CELLS, WEAKEST_CELL, MAX_PROBES = 64, 0.1, 256
+WINDOW_CELLS, WEAKEST_CELL, MAX_PROBES = 64, 0.1, 48
 
 # --- Rounding ---
 

@@ -4,16 +4,13 @@ Each width that is tried for the Doppler spectrum costs the cube of the packets.
 a few short samples. Only the choice among those, and the spectrum's fine shape, are made on all the packets.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from chanest.arrays import Vector, abs2
-from chanest.doppler.doppler_search import learn_fading
-from chanest.doppler.engine import Engine, Noise
-from chanest.doppler.learning import Fit, settle
+from chanest.doppler.engine import Engine
+from chanest.doppler.learning import Fit
 from chanest.doppler.lines import with_lines
-from chanest.doppler.model import Fading, Observations, Statistics
+from chanest.doppler.model import Fading
 from chanest.doppler.series import ModeSeries, series_of
 from chanest.doppler.spectrum import Spectrum
 
@@ -24,20 +21,17 @@ _SHORT = 2 * _SAMPLE  # up to which sampling saves nothing
 class LongRecordEngine(Engine):
     """For one link, whose A does not change with time."""
 
-    def fading(self, observations: Observations, statistics: Statistics, *, free: bool) -> Fading:
-        """`learn_fading`, by way of samples where the record is long."""
-        heard = observations.without_lost()
+    def fading(self, fit: Fit, *, final: bool = True) -> Fading:
+        """By way of samples where the record is long."""
+        heard = fit.observations.at(np.flatnonzero(fit.observations.received[0]))
         times = heard.times
         if len(times) <= _SHORT:
-            return learn_fading(observations, statistics, self.doppler, free=free)
+            return super().fading(fit, final=final)
 
         def spectrum_of(packets: Vector) -> Spectrum:
-            sample = replace(
-                heard, y=heard.y[:, :, packets], times=times[packets], received=heard.received[:, packets]
-            )
-            return learn_fading(sample, statistics, self.doppler, free=False).spectrum
+            return Engine.fading(self, Fit.of(heard.at(packets), fit.statistics), final=False).spectrum
 
-        series = series_of(heard, statistics)
+        series = series_of(fit)
         assert isinstance(series, ModeSeries)
         # The run of packets that changes most and a usual one show fast fading, and bursts of it.
         change = abs2(np.diff(series.matched(), axis=2)).sum(axis=(0, 1, 3))
@@ -47,12 +41,5 @@ class LongRecordEngine(Engine):
         slow = spectrum_of(np.arange(0, len(times), len(times) // _SAMPLE))
         candidates = Spectrum.mix([fastest, usual]), usual, slow
         best = min(candidates, key=lambda one: series.deviance(one.kernel(times, times)[:, None]).item())
-        return Fading.of(with_lines(series, best) if free else best, lags=np.ptp(observations.times) + 1)
-
-    def _refit(
-        self, observations: Observations, statistics: Statistics, noise: Noise, passes: int, free: bool = True
-    ) -> Fit:
-        fit = Fit.of(
-            observations, statistics._replace(fading=self.fading(observations, statistics, free=free))
-        )
-        return settle(fit, passes, noise.learn, self.atoms_per_cell)
+        spectrum = with_lines(series, best) if final and self.parts.learner.lines else best
+        return Fading.of(spectrum, lags=np.ptp(fit.observations.times) + 1)

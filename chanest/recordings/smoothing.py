@@ -10,9 +10,9 @@ import numpy as np
 from chanest.arrays import Matrix, Vector, abs2
 from chanest.doppler.comb import CombPosterior
 from chanest.doppler.engine import Noise
-from chanest.doppler.learning import Fit, settle
+from chanest.doppler.learning import Fit
 from chanest.doppler.losses import guess_losses
-from chanest.doppler.model import Comb, Observations, Patterns
+from chanest.doppler.model import Comb, Observations
 from chanest.doppler.tiles import tiles
 from chanest.doppler.tuning import LONG_RECORD, MAX_RECORD
 from chanest.estimate import Estimate, concatenate, significant
@@ -104,11 +104,11 @@ def _fit(
     noise = Noise(np.array([tracker.noise_var or abs2(y).mean() / 10]), np.array([not tracker.noise_var]))
     # A few packets cannot show what a lost one looks like, and a rich channel would pass for noise.
     detect = tracker.detect_losses and len(times) > LONG_RECORD
-    engine = LongRecordEngine(losses=LossChain(tracker.p0, tracker.p1) if detect else None)
+    engine = LongRecordEngine(tracker.parts, losses=LossChain(tracker.p0, tracker.p1) if detect else None)
     if isinstance(sensing, Comb):
         # A comb's delays go all round the circle, and the prior on clusters keeps the empty ones empty.
         per_cell = sensing.atoms / sensing.pilots
-        engine = replace(engine, atoms_per_cell=per_cell, passes=_COMB_PASSES, resolved=True)
+        engine = _with_passes(replace(engine, oversampling=per_cell), _COMB_PASSES)
     if gaps.any():
         y = _impute(engine, Observations.of(y[None, None], times, sensing), gaps, noise)
     state = engine.update(None, Observations.of(y[None, None], times, sensing), noise)
@@ -125,21 +125,25 @@ def _fit(
 def _impute(engine: LongRecordEngine, observations: Observations, gaps: Matrix, noise: Noise) -> Matrix:
     """The record with plausible values in its gaps: stochastic EM draws them by turns with learning."""
     sensing, y, rng = observations.sensing, observations.y[0, 0], np.random.default_rng(0)
-    assert not isinstance(sensing, Patterns)
+    assert isinstance(sensing, np.ndarray | Comb)
     if engine.losses:
         # A lost packet must not be filled with signal.
         received, _ = guess_losses(observations, noise.variance, noise.learn, engine.losses)
         observations = replace(observations, received=received)
-    fit = replace(engine, passes=1, losses=None, resolved=True).update(None, observations, noise).fit
+    fit = _with_passes(replace(engine, losses=None), 1).update(None, observations, noise).fit
     rounds = _ROUNDS if gaps.mean() <= MANY_GAPS else _ROUNDS_FOR_MANY
     for number in range(rounds):
         y = Imputer(fit, sensing, gaps).draw(y, rng, _ROUGH_STEPS)
-        observations, statistics = replace(observations, y=y[None, None]), fit.statistics
+        fit = Fit.of(replace(observations, y=y[None, None]), fit.statistics)
         if number == rounds // 3:  # The first guess has faded, and no longer looks like fast fading.
-            fading = engine.fading(observations, statistics, free=False)
-            statistics = statistics._replace(fading=fading)
-        fit = settle(Fit.of(observations, statistics), 1, noise.learn, engine.atoms_per_cell)
+            fit = fit.with_fading(engine.fading(fit, final=False))
+        fit = engine.settle(fit, 1, noise.learn)
     return y
+
+
+def _with_passes(engine: LongRecordEngine, passes: int) -> LongRecordEngine:
+    schedule = replace(engine.parts.schedule, passes=passes)
+    return replace(engine, parts=engine.parts._replace(schedule=schedule), resolved=True)
 
 
 def _with(fit: Fit, y: Matrix) -> Fit:

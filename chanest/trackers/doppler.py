@@ -11,6 +11,7 @@ from chanest import checks
 from chanest.arrays import Array, Matrix, Vector, abs2
 from chanest.doppler.engine import Engine, Noise, State
 from chanest.doppler.model import Fading, Observations, Patterns
+from chanest.doppler.parts import parts_of
 from chanest.doppler.spectrum import Spectrum
 from chanest.doppler.tiles import tiles
 from chanest.doppler.tuning import MAX_RECORD
@@ -44,6 +45,10 @@ class DopplerSBL(OnlineTracker):
         p0: The chance of staying lost. Learnt if not given.
         p1: The chance of staying received. Learnt if not given.
         joint: The sequences on the last batch axis share their statistics and losses.
+        prior: On the powers. By default a `ClusterPrior` for delays, and a `SparsePrior` for any other A.
+        learner: Of the Doppler spectrum, by default a `DopplerLearner`.
+        schedule: A `Schedule`, which says how much work is done and when. Each of these three may also be a
+            table of its class's options, or the name "module:Class" of a class of yours.
 
     >>> import numpy as np
     >>> from chanest.trackers.doppler import DopplerSBL
@@ -60,6 +65,9 @@ class DopplerSBL(OnlineTracker):
     p0: float | None = None
     p1: float | None = None
     joint: bool = False
+    prior: Any = None
+    learner: Any = None
+    schedule: Any = None
 
     def __post_init__(self) -> None:
         checks.integer("memory", self.memory, 2, MAX_RECORD)
@@ -67,7 +75,8 @@ class DopplerSBL(OnlineTracker):
         if self.lag is not None:
             checks.integer("lag", self.lag, 0, MAX_RECORD)
         super().__post_init__()
-        self._engine = Engine(losses=LossChain(self.p0, self.p1) if self.detect_losses else None)
+        self.parts = parts_of(self.prior, self.learner, self.schedule)
+        self._engine = Engine(self.parts, losses=LossChain(self.p0, self.p1) if self.detect_losses else None)
 
     def fit(self, data: Snapshots) -> Estimate:
         if self.lag is not None:

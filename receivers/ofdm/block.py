@@ -10,6 +10,7 @@ from chanest.backend import Tensor
 from chanest.errors import InputError
 from chanest.receivers.ofdm.grid_estimator import GridEstimator
 from chanest.receivers.ofdm.layout import GridLayout, Paths, pilot_grid
+from chanest.receivers.ofdm.plan import Plan
 from chanest.trackers.base import Tracker
 from chanest.trackers.registry import DEFAULT_TRACKER
 
@@ -36,7 +37,7 @@ class SBLChannelEstimator(backend.estimator_base()):  # type: ignore[misc]
         oversampling: Candidate delays per sample: 3 for doppler-sbl and 2 for the others, by default.
         precision: "single" or "double"; by default Sionna's setting. It computes in double either way.
         device: Of the outputs, on Sionna 2; by default Sionna's setting. It computes on the CPU either way.
-        options: The tracker's own, such as `rho`.
+        options: The tracker's own, such as `rho`, or the `prior`, `learner` and `schedule` of doppler-sbl.
 
     Inputs:
         y: [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size].
@@ -127,6 +128,23 @@ class SBLChannelEstimator(backend.estimator_base()):  # type: ignore[misc]
     def reset(self) -> None:
         """Forget all slots, so that the next call starts new links."""
         self._estimator.reset()
+
+    def skip(self, slots: int = 1) -> None:
+        """Let so many slots pass without a signal, as in TDD. Needs `stateful=True`."""
+        self._estimator.skip(slots)
+
+    @property
+    def plan(self) -> Plan:
+        """The stages that this grid gets, and why. It is meant to be printed."""
+        return self._estimator.plan
+
+    @property
+    def noise_var(self) -> Tensor:
+        """The noise and interference that the last call's pilots showed, [batch, num_rx, num_rx_ant].
+
+        It is `no` unless the pilots contradict that. Give it to the equaliser where subcarriers interfere.
+        """
+        return backend.to_tensor(self._estimator.noise_var)
 
     def predict(self, slots: int = 1) -> tuple[Tensor, Tensor]:
         """`h_hat` and `err_var` for the slot that lies `slots` after the last call. Needs `stateful=True`."""

@@ -3,11 +3,13 @@
 import warnings
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from chanest.arrays import Array, Matrix, abs2
+from chanest.doppler.grid.band import Band
 from chanest.doppler.grid.bundles import split
 from chanest.doppler.grid.soft_symbols import (
     Prior,
@@ -19,11 +21,11 @@ from chanest.doppler.grid.soft_symbols import (
     overlap,
     solve,
 )
-from chanest.doppler.grid.stream import Stream, StreamState
+from chanest.doppler.grid.stream import Stream, StreamState, sees_fading
 from chanest.doppler.grid.window import Settings
 from chanest.doppler.tuning import CARRIED_SLOTS, FAR_OFF, MAX_RECORD, SIGNIFICANCE
 from chanest.errors import ChanestWarning
-from chanest.receivers.ofdm.doppler_stream import DopplerStream, Part
+from chanest.receivers.ofdm.doppler_stream import Port
 from chanest.receivers.ofdm.layout import GridLayout
 
 
@@ -36,14 +38,14 @@ class Refiner:
     def __init__(
         self,
         layout: GridLayout,
-        streams: Sequence[DopplerStream],
+        streams: Sequence[Port],
         settings: Settings,
         memory: int | None,
         array_shape: tuple[int, ...] | None,
     ) -> None:
         self._layout, self._streams, self._settings = layout, streams, settings
         self._array_shape = array_shape
-        self._full_grids: dict[int | None, list[Part]] = {}  # By bundle size.
+        self._full_grids: dict[int | None, list[tuple[Stream, Matrix]]] = {}  # By bundle size.
         carried = min(CARRIED_SLOTS, (memory or 1) - 1, MAX_RECORD // layout.num_symbols - 1)
         self._past: deque[list[SoftGrid] | None] = deque(maxlen=max(carried, 0))
         self.reset()
@@ -55,6 +57,8 @@ class Refiner:
     def begin(self, y: Array, pilots: Array) -> None:
         """Take a new slot: y [B, antennas, T, K], and the streams' pilots [S, T, K]."""
         self._past.append(self._known)
+        if any(stream.has_stepped for stream in self._streams):
+            self._past.clear()
         self._y, self._pilots, self._known = y, pilots, None
         self._first: list[Response] = []
         # By link, and then by stream: as the pilots gave them, and as the soft symbols did.
@@ -68,15 +72,16 @@ class Refiner:
 
     @property
     def _pilots_show_fading(self) -> bool:
-        return all(part.stream.sees_fading(state).all() for own in self._streams for part, state in own.fits)
+        tracks = [track for own in self._streams for _, state in own.fits for track in state.shown]
+        return all(sees_fading(track, self._layout.num_symbols).all() for track in tracks)
 
     def first_estimates(self) -> list[Response]:
         """Each link's estimate from this slot's pilots and the earlier slots."""
         if not self._first:
             shape = (*self._y.shape[:2], *self._pilots.shape)
             h_hat, err_var = np.empty(shape, complex), np.empty(shape)
-            for index, stream in enumerate(self._streams):
-                stream.predict(0, h_hat[:, :, index], err_var[:, :, index])
+            for stream in self._streams:
+                stream.predict(0, h_hat, err_var)
             self._first = list(map(Response, h_hat, err_var))
             if self.carries:
                 self._first = [self._carried(link, plain) for link, plain in enumerate(self._first)]
@@ -178,37 +183,40 @@ class Refiner:
     def _learn(self, as_full_grids: list[tuple[Array, Array]], links: list[int]) -> list[list[list[Prior]]]:
         """Run the engine on these links as on a grid full of pilots. The priors are by link and stream."""
         z, noise = map(np.array, zip(*as_full_grids, strict=True))
-        shares, by_stream = self._streams[0].noise_shares[links], []
+        by_stream = []
         for index, own in enumerate(self._streams):
             fits = []
-            for part in self._full_grid(own.bundle_size):
-                pilots = np.stack([z[:, :, index][..., columns] for columns in part.columns], axis=1)
-                fits.append((part, part.stream.update(None, pilots, noise[:, [index]] * shares, 0)))
+            for stream, bundles in self._full_grid(own.bundle_size):
+                pilots = np.concatenate([z[:, :, index][..., columns] for columns in bundles], axis=1)
+                fits.append(
+                    (bundles, stream.update(None, stream.band.model.window(pilots, 0, noise[:, index])))
+                )
             by_stream.append(fits)
         return [[_priors(fits, link) for fits in by_stream] for link in range(len(links))]
 
-    def _full_grid(self, bundle_size: int | None) -> list[Part]:
-        """The estimators of a grid with a pilot on every element."""
+    def _full_grid(self, bundle_size: int | None) -> list[tuple[Stream, Matrix]]:
+        """The estimators of a grid with a pilot on every element, each with its bundles' subcarriers."""
         if bundle_size not in self._full_grids:
-            layout = self._layout
+            layout, parts = self._layout, self._settings.parts
+            # The spectrum must take in any phase noise, since it alone goes into the prior.
+            parts = parts._replace(schedule=replace(parts.schedule, phase_noise=False))
+            settings = self._settings._replace(parts=parts)
             ones = np.ones((1, *layout.pilots.shape[2:]), complex)
             bundles = split(ones, layout.subcarriers, layout.fft_size, bundle_size)
-            self._full_grids[bundle_size] = [
-                Part(Stream(model, self._settings), own) for model, own in bundles
-            ]
+            self._full_grids[bundle_size] = [(Stream(Band(model, settings)), own) for model, own in bundles]
         return self._full_grids[bundle_size]
 
 
-def _priors(fits: Sequence[tuple[Part, StreamState]], link: int) -> list[Prior]:
+def _priors(fits: Sequence[tuple[Matrix, StreamState]], link: int) -> list[Prior]:
     """One link's prior on each group of bundles."""
-    return [Prior.of(*state.own.channel_of(link), part.columns) for part, state in fits]
+    return [Prior.of(state.track_of(link), columns) for columns, state in fits]
 
 
 def _fits_as_well(pilots: SoftGrid, estimate: Response, first: Response) -> bool:
     """Whether the pilots show no significantly larger error in an estimate than in the first one."""
     scores: Matrix = np.array([deviance(pilots, one) for one in (estimate, first)])
     risk, first_risk = scores @ [1, 2]
-    return bool(risk < first_risk + SIGNIFICANCE / 2 * np.sqrt(scores[1, 1]))
+    return bool(risk < first_risk + 2.5 * np.sqrt(scores[1, 1]))
 
 
 def _best(grid: SoftGrid, candidates: list[Response]) -> Response:

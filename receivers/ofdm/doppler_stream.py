@@ -1,4 +1,4 @@
-"""`doppler-sbl` on one stream of a resource grid. This holds the state that the engine takes and returns."""
+"""`doppler-sbl` on streams that share their pilot elements. This holds the engine's states."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,192 +7,319 @@ from typing import NamedTuple
 import numpy as np
 
 from chanest.arrays import Array, Matrix, Vector, abs2
+from chanest.doppler.grid.band import Band
 from chanest.doppler.grid.bundles import find_bundle_size, split
+from chanest.doppler.grid.phase_noise import phase_from_data, walk_covariance
+from chanest.doppler.grid.ports import Ports
 from chanest.doppler.grid.self_check import findings
 from chanest.doppler.grid.stream import Stream, StreamState
-from chanest.doppler.grid.window import Settings
+from chanest.doppler.grid.window import Settings, Window
 from chanest.doppler.tiles import tiles
-from chanest.doppler.tuning import MAX_RECORD, WEAKEST_CELL
+from chanest.doppler.tuning import MAX_RECORD, MIN_STRETCH, WEAKEST_CELL
 from chanest.errors import ChanestWarning
 from chanest.receivers.ofdm.layout import GridLayout, Paths
+from chanest.receivers.ofdm.plan import Stages, engine_stages
+
+# More than this share of the pilots' tones are no spurs, but a channel that the model misses.
+MOST_SPURS = 0.1
+
+
+class DopplerOptions(NamedTuple):
+    """`SBLChannelEstimator` documents them. `memory` is None if each slot stands alone."""
+
+    settings: Settings
+    memory: int | None
+    array_shape: tuple[int, ...] | None
+    bundle_size: int | None
+    lag: int | None
 
 
 class Part(NamedTuple):
-    """The estimator of a group of like bundles, and their subcarriers [bundles, k]."""
+    """A group of like bundles: their subcarriers [bundles, k], and the estimator of each port."""
 
-    stream: Stream
     columns: Matrix
+    ports: Ports
+    streams: list[Stream]
+
+
+def sharing_groups(layout: GridLayout) -> list[list[int]]:
+    """The streams that have their pilots on the same elements."""
+    groups: dict[bytes, list[int]] = {}
+    for stream, pilots in enumerate(layout.stream_pilots):
+        groups.setdefault((pilots != 0).tobytes(), []).append(stream)
+    return list(groups.values())
 
 
 class DopplerStream:
-    """Runs `doppler-sbl` on one stream, with a `Stream` and its state for each group of like bundles.
+    """Runs `doppler-sbl` on one of the `sharing_groups`.
 
-    `SBLChannelEstimator` documents the arguments. `memory` is None if each slot stands alone.
+    Attributes:
+        slot: The newest slot's number.
+        bundle_size: As stated or detected.
+        parts: The groups of like bundles.
+        states: For each of those, and each port.
+        noise_shares: Each antenna's noise over its link's mean, [links, antennas].
     """
 
-    def __init__(
-        self,
-        layout: GridLayout,
-        stream: int,
-        settings: Settings,
-        *,
-        memory: int | None,
-        array_shape: tuple[int, ...] | None,
-        bundle_size: int | None,
-        lag: int | None,
-    ) -> None:
-        self._stream = stream
-        self._settings = settings
-        self._memory = memory
-        self._array_shape = array_shape
-        self._lag = lag
-        self._stated_size = bundle_size
-        self._layout = layout
-        self._splits: dict[int | None, list[Part]] = {}  # By bundle size, stated or detected.
+    def __init__(self, layout: GridLayout, streams: list[int], options: DopplerOptions) -> None:
+        self.layout, self._streams, self._options = layout, streams, options
+        self.ports = [Port(self, place, stream) for place, stream in enumerate(streams)]
+        self._splits: dict[tuple[int | None, tuple[int, ...]], list[Part]] = {}
         self.reset()
 
     def reset(self) -> None:
-        """Forget all slots, and any bundles that were detected."""
-        self._use(self._stated_size)
-        self._slot = -1
+        """Forget all slots, and any bundles and spurs that were detected."""
+        self._use(self._options.bundle_size, ())
+        self.slot = -1
+
+    def skip(self, slots: int) -> None:
+        self.slot += slots
 
     def follow(self, layout: GridLayout) -> None:
-        """Take new pilots. What was learnt stays if they measure the channel in the same way."""
-        self._layout = layout
-        parts = self._split(self._size)
-        if len(parts) != len(self._parts) or not all(map(_same, parts, self._parts)):
-            self._splits = {self._size: parts}
-            self._use(self._size)
-        else:
-            self._splits = {self._size: self._parts}
+        """Take new pilots. What was learnt stays, unless the bundles now fall into other groups."""
+        self.layout, before, states = layout, self.parts, self.states
+        self._splits = {}
+        self._use(self.bundle_size, self._spurs, before)
+        if [part.columns.tolist() for part in self.parts] == [part.columns.tolist() for part in before]:
+            lateness = [[part.streams[0].lateness for part in parts] for parts in (self.parts, before)]
+            self.states = states if lateness[0] == lateness[1] else self.states
 
-    @property
-    def slot(self) -> int:
-        """The newest slot's number."""
-        return self._slot
-
-    @property
-    def bundle_size(self) -> int | None:
-        """As stated or detected."""
-        return self._size
-
-    @property
-    def fits(self) -> list[tuple[Part, StreamState]]:
-        """Each group of bundles, with its state after the newest slot."""
-        return [(part, state) for part, state in zip(self._parts, self._states, strict=True) if state]
-
-    @property
-    def noise_var(self) -> Vector:
-        """The noise variance in y that each link was fitted with, as a mean over its antennas."""
-        part, state = self.fits[0]
-        return (state.own.noise_var + state.misfit) * part.stream.model.amplitude**2
-
-    @property
-    def noise_shares(self) -> Matrix:
-        """Each antenna's noise over that, [links, antennas]."""
-        return self.fits[0][1].noise_shares
-
-    def _use(self, size: int | None) -> None:
-        """Start afresh, with bundles of this size."""
-        if size not in self._splits:
-            self._splits[size] = self._split(size)
-        self._size, self._parts = size, self._splits[size]
-        self._states: list[StreamState | None] = [None] * len(self._parts)
-
-    def _split(self, size: int | None) -> list[Part]:
-        layout = self._layout
-        bundles = split(layout.heard_with(self._stream), layout.subcarriers, layout.fft_size, size)
-        return [
-            Part(Stream(model, self._settings, self._memory or 1, self._array_shape), columns)
-            for model, columns in bundles
-        ]
+    def stages(self) -> Stages:
+        _, ports, (stream, *_) = self.parts[0]
+        stages = list(engine_stages(ports, stream, self.layout.sample_rate, reads_data=self._reads_data))
+        if self.bundle_size:
+            stages.insert(0, ("Bundles", f"Each {self.bundle_size} subcarriers are estimated apart."))
+        return Stages(self._streams, stages)
 
     def __call__(self, y: Array, noise_var: Matrix, h_hat: Array, err_var: Array) -> None:
-        """Fill in the outputs from y, all [links, antennas, symbols, K], and noise_var [links, antennas]."""
-        if self._memory is None:
+        """Fill in these streams of the outputs [links, antennas, streams, symbols, K].
+
+        Args:
+            y: [links, antennas, symbols, K].
+            noise_var: [links, antennas].
+        """
+        if self._options.memory is None:
             self.reset()
-        self._look_for_bundles(y)
-        self._slot += 1
-        for index, (stream, _) in enumerate(self._parts):
-            state = self._states[index] = self._estimate_part(index, y, noise_var, h_hat, err_var)
-            for warning in findings(stream, state, self._layout.sample_rate, self._layout.symbol_rate):
-                warnings.warn(warning, stacklevel=2)
-
-    def _estimate_part(
-        self, index: int, y: Array, noise_var: Matrix, h_hat: Array, err_var: Array
-    ) -> StreamState:
-        """Fill in the outputs on one group of bundles, and return its new state."""
-        stream, columns = self._parts[index]
-        sent = self._layout.stream_pilots[self._stream]
-        pilots = np.stack([stream.model.measure(y[..., _span(one)], sent[:, one]) for one in columns], axis=1)
-        state = self._states[index]
-        for symbols, at, fresh in self._steps(stream.model.symbols):
-            if symbols.start != symbols.stop:
-                state = stream.update(None if fresh else state, pilots, noise_var, self._slot, symbols)
-            if not at.size:
-                continue
-            if state:
-                response = stream.response(state, self._slot * self._layout.num_symbols + at)
-            else:
-                # With a short lag, the first symbols are due before any pilot has been seen. The estimate
-                # is zero, and its error is about the power that the pilots will show.
-                power = (
-                    abs2(pilots).sum(axis=(3, 4), keepdims=True)
-                    / stream.model.counts[stream.model.pattern].sum()
-                )
-                response = np.zeros((1,) * 5), power
-            _place(response, at, columns, h_hat, err_var)
-        assert state is not None
-        return state
-
-    def predict(self, slots: int, h_hat: Array, err_var: Array) -> None:
-        """Fill in the outputs for the slot that lies `slots` after the newest."""
-        at = np.arange(self._layout.num_symbols)
-        for (stream, columns), state in self.fits:
-            _place(stream.response(state, (self._slot + slots) * len(at) + at), at, columns, h_hat, err_var)
+        self.slot += 1
+        self.noise_shares = _noise_shares(noise_var)
+        pilots = self._pilots(y, noise_var)
+        if self.bundle_size is None and self._finds_bundles(pilots[0]):
+            pilots = self._pilots(y, noise_var)
+        self._estimate(pilots, h_hat, err_var)
+        if self._finds_spurs():
+            self._estimate(self._pilots(y, noise_var), h_hat, err_var)
+        for port in self.ports:
+            port.follow_phase(0, h_hat, err_var, y if self._reads_data else None)
+            for part, (_, state) in zip(self.parts, port.fits, strict=True):
+                rates = self.layout.sample_rate, self.layout.symbol_rate
+                for warning in findings(part.streams[port.place], state, *rates):
+                    warnings.warn(warning, stacklevel=2)
 
     def paths(self) -> Paths:
-        """The paths of the first link, bundle and antenna in the newest slot."""
-        state, symbols = self._states[0], self._layout.num_symbols
-        assert state is not None
-        channel = state.own.channel_of(0)[0]
-        gains = channel.fit.posterior.mean(self._slot * symbols + np.arange(symbols))[0, 0]
-        delays = channel.delays[0]
+        """The paths of the first link, bundle, port and antenna in the newest slot."""
+        track, symbols = self.ports[0].fits[0][1].track_of(0), self.layout.num_symbols
+        channel, frame, at = track.channel, track.frame, self.slot * symbols + np.arange(symbols)
         heard = np.flatnonzero(channel.snr[0] > WEAKEST_CELL)
-        heard = heard[np.argsort(delays[heard])]
-        # A comb's phases count from its first pilot, and those of `Paths` from DC.
-        origin = self._parts[0].stream.model.tones[0] * channel.on_comb / self._layout.fft_size
-        return Paths(delays[heard], gains[:, heard] * np.exp(2j * np.pi * origin * delays[heard]))
+        heard = heard[np.argsort(channel.delays[0, heard])]
+        delays, turn = channel.delays[0, heard], 2 * np.pi / self.layout.fft_size
+        # A dictionary's phases count from its first tone, and those of `Paths` from DC.
+        origin = channel.dictionary.tones[0] if channel.off_grid is None else 0
+        factor = frame.gain / channel.amplitude * np.exp(1j * np.interp(at, frame.times, frame.phase[0]))
+        gains = channel.fit.posterior.mean(at)[0, 0][:, heard] * np.exp(1j * turn * origin * delays)
+        return Paths(delays + frame.slope[0] / turn, gains * factor[:, None])
 
-    def _look_for_bundles(self, y: Array) -> None:
-        """Cut the band into bundles if none were stated but the channel jumps at their edges."""
-        if self._size is not None:
-            return
-        model = self._parts[0].stream.model
-        if size := find_bundle_size(model, model.measure(y, self._layout.stream_pilots[self._stream])):
+    @property
+    def _reads_data(self) -> bool:
+        """Whether the data can show the phase: they are one stream's, and may all be looked at."""
+        is_on = self._options.settings.parts.schedule.phase_noise and self._options.lag is None
+        return is_on and len(self.layout.stream_pilots) == 1
+
+    def _use(self, size: int | None, spurs: tuple[int, ...], reused: list[Part] | None = None) -> None:
+        """Start afresh, with bundles of this size, and without the pilots on these subcarriers."""
+        if (size, spurs) not in self._splits:
+            self._splits = {key: parts for key, parts in self._splits.items() if not key[1]}
+            self._splits[size, spurs] = list(self._split(size, spurs, reused or []))
+        self.bundle_size, self._spurs, self.parts = size, spurs, self._splits[size, spurs]
+        self.states: list[list[StreamState | None]] = [[None] * len(self._streams) for _ in self.parts]
+
+    def _split(self, size: int | None, spurs: tuple[int, ...], reused: list[Part]) -> Iterator[Part]:
+        layout, (settings, memory, array_shape, *_) = self.layout, self._options
+        others = [stream for stream in range(len(layout.stream_pilots)) if stream not in self._streams]
+        pilots = layout.stream_pilots[self._streams + others] * ~np.isin(layout.subcarriers, spurs)
+        for model, columns in split(pilots, layout.subcarriers, layout.fft_size, size):
+            # A new pilot sequence on the same elements changes nothing.
+            same = (
+                one
+                for one in reused
+                if np.array_equal(one.columns, columns) and one.ports.model.same_as(model)
+            )
+            if part := next(same, None):
+                yield part
+                continue
+            ports = Ports.of(model, len(self._streams), settings)
+            lateness = 0.5 if ports.symbols_merged > 1 else 0
+            streams = [
+                Stream(Band(own, settings), memory or 1, array_shape, lateness) for own in ports.models()
+            ]
+            yield Part(columns, ports, streams)
+
+    def _pilots(self, y: Array, noise_var: Matrix) -> list[Window]:
+        """Of each part. Its sequences are the bundles times the antennas."""
+        sent, start = self.layout.stream_pilots[self._streams[0]], self.slot * self.layout.num_symbols
+        windows = []
+        for columns, ports, _ in self.parts:
+            measured = [ports.model.measure(y[..., _span(one)], sent[:, one]) for one in columns]
+            windows.append(
+                ports.model.window(np.concatenate(measured, axis=1), start, noise_var.mean(axis=1))
+            )
+        return windows
+
+    def _estimate(self, pilots: list[Window], h_hat: Array, err_var: Array) -> None:
+        start = self.slot * self.layout.num_symbols
+        for (columns, ports, streams), states, window in zip(self.parts, self.states, pilots, strict=True):
+            merged = ports.symbols_merged
+            for symbols, at, fresh in self._steps(ports.model.symbols[merged - 1 :: merged]):
+                if symbols.start != symbols.stop:
+                    first = symbols.start if fresh else 0
+                    by_port = ports.separate(window.at(slice(merged * first, merged * symbols.stop)))
+                    for place, own in enumerate(by_port):
+                        new = own.at(slice(symbols.start - first, None))
+                        states[place] = streams[place].update(None if fresh else states[place], new)
+                for stream, state, index in (
+                    zip(streams, states, self._streams, strict=True) if at.size else ()
+                ):
+                    # With a short lag, the first symbols are due before any pilot has been seen. The estimate
+                    # is zero, and its error is about the power that the pilots will show.
+                    power = abs2(window.y).sum(axis=(1, 2, 3), keepdims=True)[..., None] / window.energy
+                    response = np.zeros((1,) * 5), power
+                    if state:
+                        response = stream.response(state, start + at, self.noise_shares)
+                    _place(response, at, columns, h_hat[:, :, index], err_var[:, :, index])
+
+    def _finds_bundles(self, pilots: Window) -> bool:
+        """Cut the band into bundles if the channel jumps at their edges."""
+        if size := find_bundle_size(pilots, self.layout.subcarriers):
             warnings.warn(
                 f"The channel jumps every {size} subcarriers, as under a precoder for each bundle, so the "
                 f"bundles are estimated apart. Give bundle_size = {size} to be sure of that at any SNR.",
                 ChanestWarning,
                 stacklevel=3,
             )
-            self._use(size)
+            self._use(size, self._spurs)
+        return bool(size)
+
+    def _finds_spurs(self) -> bool:
+        """Leave out the pilots on any subcarrier that holds far more than the channel explains."""
+        if self.bundle_size:
+            return False
+        ports = self.parts[0].ports
+        found = np.concatenate([state.spurs for state in self.states[0] if state])
+        tones = ports.model.tones
+        # A despread tone stands for a pair.
+        found = tones[np.isin(((tones[::2] + tones[1::2]) // 2).repeat(2), found)] if ports.code else found
+        spurs = tuple(np.union1d(found, self._spurs).astype(int).tolist())
+        if not found.size or len(spurs) > max(MOST_SPURS * len(tones), 2):
+            return False
+        cause = (
+            "carrier leakage"
+            if 0 in found and len(set(found)) <= 1 + bool(ports.code)
+            else "narrowband interference"
+        )
+        warnings.warn(
+            f"The pilots at subcarrier {', '.join(map(str, np.unique(found)))}, counted from DC, hold {cause}, so "
+            "they are left out. The data on that subcarrier suffer from it too.",
+            ChanestWarning,
+            stacklevel=3,
+        )
+        # The remembered pilots hold the spur too, so the stream starts afresh.
+        self._use(None, spurs)
+        return True
 
     def _steps(self, pilot_symbols: Vector) -> Iterator[tuple[slice, Vector, bool]]:
         """The pilot symbols of each update, the symbols that it estimates, and whether it starts afresh."""
-        symbols = np.arange(self._layout.num_symbols)
-        if self._lag is None:
+        symbols = np.arange(self.layout.num_symbols)
+        if self._options.lag is None:
             for seen, served in tiles(pilot_symbols, symbols, MAX_RECORD):
                 yield seen, served, len(pilot_symbols) > MAX_RECORD
             return
-        visible = np.searchsorted(pilot_symbols, symbols + self._lag, side="right")
+        visible = np.searchsorted(pilot_symbols, symbols + self._options.lag, side="right")
         counts = np.unique(visible)
         for start, stop in zip([0, *counts], counts, strict=False):
             yield slice(start, stop), symbols[visible == stop], False
 
 
-def _same(one: Part, other: Part) -> bool:
-    return one.stream.model.same_as(other.stream.model) and np.array_equal(one.columns, other.columns)
+class Port(NamedTuple):
+    """One stream of a group: its place in that, and its index among all streams."""
+
+    group: DopplerStream
+    place: int
+    stream: int
+
+    @property
+    def slot(self) -> int:
+        return self.group.slot
+
+    @property
+    def bundle_size(self) -> int | None:
+        return self.group.bundle_size
+
+    @property
+    def noise_shares(self) -> Matrix:
+        return self.group.noise_shares
+
+    @property
+    def fits(self) -> list[tuple[Matrix, StreamState]]:
+        """The subcarriers of each group of bundles, with its state after the newest slot."""
+        states = (states[self.place] for states in self.group.states)
+        return [(part.columns, state) for part, state in zip(self.group.parts, states, strict=True) if state]
+
+    @property
+    def noise_var(self) -> Vector:
+        """The noise variance in y that each link's pilots show, as a mean over its antennas."""
+        return self.fits[0][1].noise_var
+
+    @property
+    def has_stepped(self) -> bool:
+        """Whether any link's newest slot does not simply continue the one before it."""
+        tracks = [(state, track) for _, state in self.fits for track in state.shown]
+        return any(
+            one.frame.freedom.any() or len(one.window.times) == len(state.pilots.times)
+            for state, one in tracks
+        )
+
+    def predict(self, slots: int, h_hat: Array, err_var: Array) -> None:
+        """Fill in this stream's outputs for the slot that lies `slots` after the newest."""
+        at = np.arange(self.group.layout.num_symbols)
+        for part, (columns, state) in zip(self.group.parts, self.fits, strict=True):
+            response = part.streams[self.place].response(
+                state, (self.slot + slots) * len(at) + at, self.noise_shares
+            )
+            _place(response, at, columns, h_hat[:, :, self.stream], err_var[:, :, self.stream])
+        self.follow_phase(slots, h_hat, err_var, None)
+
+    def follow_phase(self, slots: int, h_hat: Array, err_var: Array, y: Array | None) -> None:
+        """Allow for phase noise on the symbols without pilots. With y, their data say what it was."""
+        symbols, state = self.group.layout.num_symbols, self.fits[0][1]
+        walk = state.gather(lambda track: track.frame.walk)
+        known = state.pilots.times - (self.slot + slots) * symbols
+        at = np.setdiff1d(np.arange(symbols), known)
+        if not at.size or symbols > MIN_STRETCH or (y is None and not walk.any()):
+            return
+        h, unit = h_hat[:, :, self.stream], walk_covariance(at, known)
+        phase, error = np.zeros((len(h), len(at))), np.outer(walk, unit.diagonal())
+        if y is not None:
+            phase, error, _ = phase_from_data(y[:, :, at], h[:, :, at], state.noise_var, unit, walk)
+        if error.any():
+            h[:, :, at] *= np.exp(1j * phase)[:, None, :, None]
+            # The error of a wholly unknown phase is twice the power.
+            err_var[:, :, self.stream, at] += abs2(h[:, :, at]) * -2 * np.expm1(-error / 2)[:, None, :, None]
+
+
+def _noise_shares(noise_var: Matrix) -> Matrix:
+    """Each antenna's noise over its link's mean. A floor keeps a noiseless antenna's covariance regular."""
+    equal = np.ptp(noise_var, axis=1, keepdims=True) == 0
+    mean = np.where(equal, 1.0, noise_var.mean(axis=1, keepdims=True))
+    return np.where(equal, 1.0, np.maximum(noise_var / mean, 1e-3))
 
 
 def _span(indices: Vector) -> slice:

@@ -14,14 +14,14 @@ from chanest import checks
 from chanest.arrays import Array
 from chanest.dictionaries import check_array_shape
 from chanest.doppler.grid.soft_symbols import Response
-from chanest.doppler.grid.window import Settings
 from chanest.doppler.tuning import MAX_RECORD
 from chanest.errors import ChanestWarning, InputError
 from chanest.plugins import option_names
 from chanest.receivers.ofdm.data_aided import Refiner
-from chanest.receivers.ofdm.doppler_stream import DopplerStream
+from chanest.receivers.ofdm.doppler_stream import DopplerOptions, DopplerStream, Port, sharing_groups
 from chanest.receivers.ofdm.layout import GridLayout, Paths
-from chanest.receivers.ofdm.options import engine_settings
+from chanest.receivers.ofdm.options import engine_settings, runs_on_engine
+from chanest.receivers.ofdm.plan import Plan
 from chanest.receivers.ofdm.symbols import soft_symbols
 from chanest.receivers.ofdm.tracker_stream import TrackerStream
 from chanest.trackers.base import Tracker
@@ -65,12 +65,20 @@ class GridEstimator:
         settings = engine_settings(layout, checked, options, max_delay, max_doppler, oversampling)
         self._streams: Sequence[DopplerStream | TrackerStream]
         self._refiner: Refiner | None = None
-        if kind is DopplerSBL:
+        self._ports: list[Port] = []
+        if runs_on_engine(kind):
             assert isinstance(checked, DopplerSBL)
-            self._streams = streams = self._doppler_streams(settings, slots, bundle_size, checked.lag)
-            if checked.lag is None and layout.num_symbols <= MAX_RECORD:
-                self._refiner = Refiner(layout, streams, settings, slots, self._array_shape)
+            self._options = DopplerOptions(settings, slots, self._array_shape, bundle_size, checked.lag)
+            self._start(layout)
         else:
+            if issubclass(kind, DopplerSBL):
+                warnings.warn(
+                    f"{kind.__name__} overrides how DopplerSBL estimates, so it gets a plain dictionary like "
+                    "any other tracker, and not the engine for resource grids. To change a part of that "
+                    "engine, give the option prior, learner or schedule.",
+                    ChanestWarning,
+                    stacklevel=3,
+                )
             _warn_of_unused(array_shape=array_shape, max_doppler=max_doppler)
             self._streams = [
                 TrackerStream(layout, stream, settings, kind, options, memory=slots, bundle_size=bundle_size)
@@ -78,9 +86,44 @@ class GridEstimator:
             ]
         self.reset()
 
+    def _start(self, layout: GridLayout) -> None:
+        """Give the engine each group of streams that share their pilot elements."""
+        options = self._options
+        self._streams = groups = [DopplerStream(layout, group, options) for group in sharing_groups(layout)]
+        self._ports = sorted((port for group in groups for port in group.ports), key=lambda port: port.stream)
+        if options.lag is None and layout.num_symbols <= MAX_RECORD:
+            self._refiner = Refiner(layout, self._ports, options.settings, options.memory, self._array_shape)
+
+    def skip(self, slots: int) -> None:
+        """Let so many slots pass without a signal."""
+        slots = checks.integer("slots", slots, 0, 10**9)
+        if not self._stateful:
+            raise InputError("skip needs stateful=True. Without it, each slot stands alone.")
+        for stream in self._streams:
+            stream.skip(slots)
+        if self._refiner and slots:
+            self._refiner.reset()
+        self._is_current &= not slots
+
+    @property
+    def plan(self) -> Plan:
+        """The stages that this grid gets, and why."""
+        return Plan([stream.stages() for stream in self._streams])
+
+    @property
+    def noise_var(self) -> Array:
+        """The noise and interference that the last slot's pilots showed, [batch, receivers, antennas]."""
+        if self._links is None:
+            raise InputError("There is no noise variance before the estimator's first call.")
+        if not self._ports:
+            return self._inputs[1]
+        shown = np.mean([port.noise_var for port in self._ports], axis=0)
+        return (shown[:, None] * self._ports[0].noise_shares).reshape(self._links)
+
     def reset(self) -> None:
         """Forget all slots."""
         self._links: tuple[int, ...] | None = None
+        self._is_current = False  # whether no slot has passed since the last call
         for stream in self._streams:
             stream.reset()
         if self._refiner:
@@ -91,6 +134,8 @@ class GridEstimator:
         noise_var = self._check(y, no)
         if pilots is not None and not np.array_equal(pilots, self._layout.pilots):
             layout = replace(self._layout, pilots=pilots)
+            if self._ports and sharing_groups(layout) != sharing_groups(self._layout):
+                self._start(layout)
             for stream in self._streams:
                 stream.follow(layout)
             self._layout = layout
@@ -99,9 +144,9 @@ class GridEstimator:
         h_hat, err_var = self._outputs(y.shape[:3], np.result_type(y, np.complex64))
         # The matrices are small, and BLAS threads would only wait for each other.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            for index, stream in enumerate(self._streams):
-                stream(used, by_link, h_hat[:, :, index], err_var[:, :, index])
-            self._links, self._inputs = y.shape[:3], (used, noise_var.copy())
+            for stream in self._streams:
+                stream(used, by_link, h_hat, err_var)
+            self._links, self._inputs, self._is_current = y.shape[:3], (used, noise_var.copy()), True
             if self._refiner:
                 self._refiner.begin(used, self._layout.stream_pilots)
                 if self._refiner.carries:
@@ -132,7 +177,7 @@ class GridEstimator:
         refiner, noise_var = self.refiner, self._check(y, no)
         layout = self._layout if pilots is None else replace(self._layout, pilots=pilots)
         symbols = soft_symbols(layout, mask, y.shape[:2], x_mean, x_var)
-        last = (*self._inputs, self._layout.pilots) if self._links == y.shape[:3] else ()
+        last = (*self._inputs, self._layout.pilots) if self._is_current else ()
         if not last or not all(map(np.array_equal, last, (self._on_used(y), noise_var, layout.pilots))):
             self(y, no, pilots)
         with _thread_pools().limit(limits=1, user_api="blas"):
@@ -159,12 +204,11 @@ class GridEstimator:
     def predict(self, slots: int) -> tuple[Array, Array]:
         """`h_hat` and `err_var` of a slot yet to come."""
         checks.integer("slots", slots, 0, 10_000)
-        streams = [stream for stream in self._streams if isinstance(stream, DopplerStream)]
-        if self._links is None or not (self._stateful and streams):
+        if self._links is None or not (self._stateful and self._ports):
             raise InputError("predict needs stateful=True, the tracker doppler-sbl, and at least one call.")
         h_hat, err_var = self._outputs(self._links, np.dtype(complex))
-        for index, stream in enumerate(streams):
-            stream.predict(slots, h_hat[:, :, index], err_var[:, :, index])
+        for port in self._ports:
+            port.predict(slots, h_hat, err_var)
         shape = (*self._links, *self._layout.pilots.shape)
         return h_hat.reshape(shape), err_var.reshape(shape)
 
@@ -172,22 +216,6 @@ class GridEstimator:
     def paths(self) -> Paths | None:
         """The paths of the first link, stream and antenna in the last call."""
         return None if self._links is None else self._streams[0].paths()
-
-    def _doppler_streams(
-        self, settings: Settings, memory: int | None, bundle_size: int | None, lag: int | None
-    ) -> list[DopplerStream]:
-        return [
-            DopplerStream(
-                self._layout,
-                stream,
-                settings,
-                memory=memory,
-                array_shape=self._array_shape,
-                bundle_size=bundle_size,
-                lag=lag,
-            )
-            for stream in range(len(self._layout.stream_pilots))
-        ]
 
     def _outputs(self, links: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Array, Array]:
         """Empty `h_hat` and `err_var`, [batch times receivers, antennas, streams, symbols, K]."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from chanest import checks
 from chanest.doppler.doppler_search import DopplerPrior
+from chanest.doppler.engine import Parts
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.window import Settings
 from chanest.doppler.tuning import ASSUMED_DOPPLER
@@ -32,26 +33,33 @@ def engine_settings(
         _delay_limit(layout, max_delay, _resolved_span(layout)),
         _oversampling(type(tracker), oversampling),
         _loss_chain(tracker, options),
+        tracker.parts if isinstance(tracker, DopplerSBL) else Parts(),
     )
+
+
+def runs_on_engine(kind: type[Tracker]) -> bool:
+    """Whether a tracker is `doppler-sbl`, or a subclass that leaves the methods which estimate as they are."""
+    methods = "track", "fit", "step", "start", "advance", "flush"
+    return issubclass(kind, DopplerSBL) and all(getattr(kind, m) is getattr(DopplerSBL, m) for m in methods)
 
 
 def _doppler_prior(layout: GridLayout, max_doppler: float | None) -> DopplerPrior:
     """The prior on the fading, in cycles per symbol, from `max_doppler` in Hz."""
     if max_doppler is None:
-        return DopplerPrior(ASSUMED_DOPPLER / layout.symbol_rate, block=layout.num_symbols)
+        return DopplerPrior(ASSUMED_DOPPLER / layout.symbol_rate, slot=layout.num_symbols)
     if checks.number("max_doppler", max_doppler, low=0) > layout.symbol_rate:
         raise InputError(
             f"max_doppler is in Hz and must be at most the symbol rate, {layout.symbol_rate:.4g}; "
             f"got {max_doppler:g}."
         )
     limit = max_doppler / layout.symbol_rate
-    return DopplerPrior(assumed=limit, limit=limit, block=layout.num_symbols)
+    return DopplerPrior(assumed=limit, limit=limit, slot=layout.num_symbols)
 
 
 def _oversampling(kind: type[Tracker], oversampling: int | None) -> int:
     """The candidate delays for each tap, as stated or by default."""
     if oversampling is None:
-        return 3 if kind is DopplerSBL else 2
+        return 3 if runs_on_engine(kind) else 2
     return checks.integer("oversampling", oversampling, 1, 16)
 
 

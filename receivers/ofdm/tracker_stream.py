@@ -8,14 +8,15 @@ import numpy as np
 
 from chanest.arrays import Array, Matrix, Vector
 from chanest.dictionaries import PRECURSOR_SHARE
-from chanest.doppler.grid import delays as axis
 from chanest.doppler.grid.bundles import split
+from chanest.doppler.grid.dictionary import candidates, grid_spacing
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.window import Settings
 from chanest.doppler.tiles import tiles
 from chanest.estimate import Estimate, concatenate
 from chanest.plugins import option_names
 from chanest.receivers.ofdm.layout import GridLayout, Paths
+from chanest.receivers.ofdm.plan import Stages
 from chanest.trackers.base import OnlineTracker, Tracker
 
 # A wider band is estimated in overlapping parts, so that the cost grows linearly with it.
@@ -66,6 +67,14 @@ class TrackerStream:
     def reset(self) -> None:
         self._runs: dict[tuple[int, int], _Run] = {}
 
+    def skip(self, slots: int) -> None:
+        """Let so many slots pass without pilots."""
+        if slots >= (self._memory or 0):
+            self.reset()
+        for run in self._runs.values():
+            for _ in range(slots):
+                run.skip()
+
     def follow(self, layout: GridLayout) -> None:
         """Take new pilots. What was learnt stays if they measure the channel in the same way."""
         self._layout = layout
@@ -81,7 +90,8 @@ class TrackerStream:
             self.reset()
 
     def __call__(self, y: Array, noise_var: Matrix, h_hat: Array, err_var: Array) -> None:
-        """Fill in the outputs from y, all [links, antennas, symbols, K], and noise_var [links, antennas]."""
+        """Fill in this stream's outputs, as `DopplerStream` does."""
+        h_hat, err_var = h_hat[:, :, self._stream], err_var[:, :, self._stream]
         symbols = self._layout.num_symbols
         own = self._layout.stream_pilots[self._stream]
         for link, index in np.ndindex(len(y), len(self._parts)):
@@ -101,6 +111,11 @@ class TrackerStream:
                 first_antenna = gains[(0,) * (gains.ndim - 2)]
                 self._paths = Paths(part.delays, first_antenna[-symbols:, : len(part.delays)])
 
+    def stages(self) -> Stages:
+        part = self._parts[0]
+        how = f"{len(part.delays)} candidate delays, in each of {len(self._parts)} parts of the band"
+        return Stages([self._stream], [(self._tracker.__name__, f"It runs on a plain dictionary of {how}.")])
+
     def paths(self) -> Paths:
         """The paths of the first link, part and antenna in the newest slot."""
         return self._paths
@@ -114,7 +129,8 @@ class TrackerStream:
         for seen, served in tiles(tones, columns, MAX_PILOT_TONES):
             inside = np.isin(np.arange(pilots.shape[-1]), tones[seen])
             model = PilotModel.of(pilots * inside, layout.subcarriers, layout.fft_size)
-            delays = axis.candidates(window, axis.grid_step(model.cell, settings.oversampling))
+            spacing = grid_spacing(model.cell, settings.oversampling)
+            delays = spacing * candidates(window, spacing)
             atoms = model.atoms(delays)
             matrices = model.sensing(atoms) * model.amplitude
             # A symbol without pilots is lost, so any A will do. It gets that of the last pilot symbol.
@@ -136,7 +152,7 @@ class _Run:
         self, part: Part, tracker: type[Tracker], options: dict[str, Any], symbols: int, memory: int
     ) -> None:
         self._sensing, self._class, self._options = part.sensing, tracker, options
-        self._history: deque[Array] = deque(maxlen=memory)
+        self._history: deque[tuple[Array, Vector]] = deque(maxlen=memory)
         self._running: list[OnlineTracker] = []
         self._seen = np.isin(np.arange(symbols), part.model.symbols)
 
@@ -144,28 +160,35 @@ class _Run:
         """One estimate for all antennas if the tracker can share statistics between them, else one each."""
         snapshots = np.zeros((len(pilots), len(self._seen), pilots.shape[-1]), complex)
         snapshots[:, self._seen] = pilots
-        self._history.append(snapshots)
+        self._history.append((snapshots, self._seen))
         trackers = self._running or [self._tracker(variance) for variance in noise_var]
         if self._history.maxlen != 1 and all(map(_has_bounded_lag, trackers)):
             self._running = trackers
-            return [self._run_on(*each) for each in zip(trackers, snapshots, noise_var, strict=True)]
-        y = np.concatenate(self._history, axis=1)
+            return [
+                self._run_on(*each, self._seen) for each in zip(trackers, snapshots, noise_var, strict=True)
+            ]
+        y = np.concatenate([one for one, _ in self._history], axis=1)
         slots = len(self._history)
         sensing = self._sensing if self._sensing.ndim == 2 else np.tile(self._sensing, (slots, 1, 1))
-        seen = np.tile(self._seen, slots)
+        seen = np.concatenate([one for _, one in self._history])
         if len(y) > 1 and np.ptp(noise_var) == 0 and "joint" in option_names(self._class):
             return [self._tracker(noise_var[0], joint=True).track(y, sensing, received=seen)]
         return [tracker.track(one, sensing, received=seen) for tracker, one in zip(trackers, y, strict=True)]
 
+    def skip(self) -> None:
+        """A slot in which every symbol is lost."""
+        nothing, unseen = np.zeros_like(self._history[-1][0]), np.zeros_like(self._seen)
+        self._history.append((nothing, unseen))
+        for tracker, y in zip(self._running, nothing, strict=False):
+            self._run_on(tracker, y, tracker.noise_var, unseen)
+
     def _tracker(self, noise_var: float, **extra: Any) -> Any:
         return self._class(**{"noise_var": noise_var, **self._options, **extra})
 
-    def _run_on(self, tracker: OnlineTracker, y: Array, noise_var: float) -> Estimate:
+    def _run_on(self, tracker: OnlineTracker, y: Array, noise_var: float | None, seen: Vector) -> Estimate:
         tracker.noise_var = self._options.get("noise_var", noise_var)
         sensing = np.broadcast_to(self._sensing, (*y.shape, self._sensing.shape[-1]))
-        parts = [
-            tracker.step(*step, received=seen) for *step, seen in zip(y, sensing, self._seen, strict=True)
-        ]
+        parts = [tracker.step(*step, received=one) for *step, one in zip(y, sensing, seen, strict=True)]
         # The slot's last symbols are due now, though the tracker would wait for more.
         parts.append(deepcopy(tracker).flush())
         return concatenate([part for part in parts if part is not None])

@@ -73,9 +73,9 @@ def test_the_slopes_are_those_of_the_likelihood(form):
         return (above - below) / 2e-6
 
     by_power = [slope(lambda h, e=e: at._replace(power=at.power + h * e)) for e in np.eye(ATOMS)]
-    np.testing.assert_allclose((evidence.observed - evidence.expected)[1], by_power, rtol=1e-4)
+    np.testing.assert_allclose((evidence.quality - evidence.sparsity)[1], by_power, rtol=1e-4)
     by_noise = slope(lambda h: at._replace(noise_var=at.noise_var + h))
-    assert (evidence.noise_observed - evidence.noise_expected)[1] == pytest.approx(by_noise, rel=1e-4)
+    assert (evidence.noise_quality - evidence.noise_sparsity)[1] == pytest.approx(by_noise, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,174 +1,233 @@
-"""One stream on a band of subcarriers over which its channel is smooth: pilots in, `Channel`s out.
+"""One stream on a band of subcarriers over which its channel is smooth: pilots in, `Track`s out."""
 
-Most reference signals are a comb or consist of combs, so the engine first surveys those. If they are not all
-of the pilots, each link is then fitted to all of them, with the delays at which the combs found power.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from chanest.arrays import TINY, Vector, abs2
-from chanest.dictionaries import pulse_dictionary
-from chanest.doppler.doppler_search import learn_fading
-from chanest.doppler.engine import Noise, is_review
-from chanest.doppler.grid.all_pilots import AllPilots, LinkFit
-from chanest.doppler.grid.noise import checked_noise
-from chanest.doppler.grid.off_grid import Paths, Pilots, find_paths
+from chanest.arrays import Array, Matrix, Vector
+from chanest.doppler.engine import Engine, Noise, State
+from chanest.doppler.grid.dictionary import Dictionary, dictionaries
+from chanest.doppler.grid.noise import checked_noise, measured_noise
 from chanest.doppler.grid.pilots import PilotModel
+from chanest.doppler.grid.residuals import excess_power, has_missed_path
 from chanest.doppler.grid.response import Channel
-from chanest.doppler.grid.survey import Survey, Surveyor
+from chanest.doppler.grid.steps import Frame, suggests_walk, with_slot_steps, with_walk, without_drift
 from chanest.doppler.grid.window import Settings, Window
-from chanest.doppler.learning import Fit, comb_noise_floor
-from chanest.doppler.model import Observations, observed_kernel
-from chanest.doppler.tuning import (
-    LONG_RECORD,
-    MAX_PATH_PILOTS,
-    MIN_STRETCH,
-    POWER_PERIOD,
-    YOUTH,
-)
+from chanest.doppler.learning import Fit
+from chanest.doppler.model import Patterns
+from chanest.doppler.tuning import CERTAIN_CELL, FAR_OFF, MIN_STRETCH, PARAMETER_COST, STRONG
 
 
-class BandState(NamedTuple):
-    """The state of a `Band` after an update.
+class Track(NamedTuple):
+    """Links that have the same history and the same dictionary, and so are fitted as one batch.
 
     Attributes:
-        window: The pilots that it rests on.
-        noise: The stated variance, as checked against them.
-        survey: Of the combs, if there are any.
-        links: The fits to all pilots, unless those are one comb.
-        channels: The result, in parts with their links. A later part replaces an earlier one.
-        age: The number of updates.
+        links: Their indices in the whole batch.
+        window: The pilots that they remember, with the steps undone.
+        received: The same as they were received.
+        frame: The steps so far.
+        costs: Those of the steps at each symbol of the window, [B, o].
+        state: Of the engine.
+        channel: The result, without the steps.
     """
 
+    links: Vector
     window: Window
-    noise: Noise
-    survey: Survey | None
-    links: list[LinkFit]
-    channels: list[tuple[Vector, Channel]]
-    age: int
+    received: Window
+    frame: Frame
+    costs: Matrix
+    state: State
+    channel: Channel
 
-    @property
-    def floor(self) -> Vector:
-        """The least noise variance that the fit allows, [B]."""
-        return comb_noise_floor(self.window.y) * abs2(self.window.y).mean(axis=(1, 2, 3))
+    def take(self, places: Vector) -> "Track":
+        if len(places) == len(self.links):
+            return self
+        state = self.state.take(places)
+        channel = self.channel.take(places, state.fit if self.channel.fit is self.state.fit else None)
+        window = self.window.take(places)
+        windows = window, window if self.received is self.window else self.received.take(places)
+        return Track(
+            self.links[places], *windows, self.frame.take(places), self.costs[places], state, channel
+        )
 
-    @property
-    def noise_var(self) -> Vector:
-        """The noise variance that each link was fitted with, [B]."""
-        return self.gather(lambda _, channel: channel.fit.statistics.noise_var)
-
-    def channel_of(self, link: int) -> tuple[Channel, int]:
-        """The part that holds a link's result, and the link's place in it."""
-        links, channel = next(part for part in reversed(self.channels) if link in part[0])
-        return channel, links.tolist().index(link)
-
-    def gather(self, value: Callable[[Vector, Channel], Vector]) -> Vector:
-        """One number for each link, [B], from a function of each part's links and channel."""
-        gathered = np.zeros(len(self.window.y))
-        for links, channel in self.channels:
-            gathered[links] = value(links, channel)
-        return gathered
+    def residual(self, pilots: Window) -> Array:
+        """What the estimate leaves of some of the newest pilots, as they were received."""
+        signal = self.channel.at_pilots(pilots).sum(axis=0) * self.frame.gain[:, None, None, None]
+        turns = self.frame.turns(pilots.times, pilots.tones)
+        return pilots.y - (signal if turns is None else signal * turns[:, None])
 
 
 @dataclass(frozen=True)
 class Band:
-    """Chooses the fits that the pilots call for, and runs them in turn."""
+    """Starts tracks from pilots, and carries them on."""
 
     model: PilotModel
     settings: Settings
 
-    def update(self, state: BandState | None, window: Window, noise: Noise | None = None) -> BandState:
-        """Fit the newest window. Without `noise`, the stated variance is checked against the pilots."""
-        age = state.age + 1 if state else 1
-        surveyor = Surveyor(self.model, self.model.combs, self.settings) if self.model.combs else None
-        on_combs = surveyor.observe(window) if surveyor else None
-        if noise is None:
-            noise = self._noise(state, window, surveyor, on_combs, age)
+    @cached_property
+    def dictionaries(self) -> list[Dictionary]:
+        return dictionaries(self.model, self.settings)
 
-        survey = None
-        if surveyor and on_combs:
-            before = state.survey.state if state and state.survey else None
-            survey = surveyor.update(before, window, on_combs, noise)
+    def acquire(self, pilots: Window, links: Vector) -> list[Track]:
+        """Fit pilots without a past. Each link gets the window of delays that has the most evidence."""
+        usual = self._from_cold(pilots, links, self.dictionaries[0])
+        if len(self.dictionaries) == 1:
+            return [usual]
+        residual, snr = usual.residual(pilots), usual.channel.snr
+        fails = excess_power(residual, pilots, pilots.stated_noise.mean(axis=1)) > 0
+        fails |= usual.channel.crowded | has_missed_path(
+            residual, pilots, usual.state.fit.statistics.noise_var
+        )
+        paths = (snr > CERTAIN_CELL).reshape(len(links), -1, usual.channel.delays.shape[1]).any(axis=1)
+        fails |= paths[:, [0, -1]].any(axis=1)
 
-        if survey and self.model.is_comb:
-            links = []
-            channels = [(np.arange(len(window.y)), survey.channel)]
-        else:
-            links = self._fit_links(state, window, noise, survey, review=is_review(age))
-            channels = [(np.array([link]), fit.channel) for link, fit in enumerate(links)]
-        channels += self._off_grid_channels(window, channels)
-        return BandState(window, noise, survey, links, channels, age)
+        tracks = [usual]
+        for dictionary in self.dictionaries[1:]:
+            # A path that lies outside the other window may be the alias of one inside it.
+            first, last = dictionary.spacing * dictionary.bins[[0, -1]]
+            outside = (usual.channel.delays < first) | (usual.channel.delays > last)
+            if (places := np.flatnonzero(fails | (paths & outside).any(axis=1))).size:
+                tracks = _likelier(
+                    tracks, self._from_cold(pilots.take(places), links[places], dictionary), STRONG
+                )
+        return tracks
 
-    def _noise(
-        self,
-        state: BandState | None,
-        window: Window,
-        surveyor: Surveyor | None,
-        on_combs: Observations | None,
-        age: int,
-    ) -> Noise:
-        """The stated noise, checked against the pilots. An older stream checks it only periodically."""
+    def follow(self, track: Track, pilots: Window, since: int) -> list[Track]:
+        """Take in new pilots, and forget those before the symbol `since`."""
+        frame, dictionary = track.frame.held(pilots.times), track.channel.dictionary
+        window = received = track.received.joined(pilots, since)
+        if track.window is not track.received:
+            window = track.window.joined(frame.undo(pilots), since)
+        state: State | None = track.state
+        carried, noise, old = None, self._noise(track.state, window), len(window.times) - len(pilots.times)
+        if not dictionary.holds(window):
+            dictionary, state = dictionaries(self.model.like(window), self.settings, moving=True)[0], None
+        elif old and len(track.window.times) > 1:
+            carried = self._engine(dictionary).carry(track.state, dictionary.observe(window), noise)
+            frame = self._with_steps(track, frame, pilots, carried)
+            if frame.freedom.any():
+                window, carried = track.window.joined(frame.undo(pilots), since), None
+            if frame.has_habit and np.ptp(window.times) > 2 * self.settings.doppler.slot:
+                window, carried = self._without_drift(track, frame, window, noise), None
+        state = self._engine(dictionary).update(state, dictionary.observe(window), noise, carried)
+        costs = np.hstack([track.costs[:, len(track.window.times) - old :], _on_first(frame.cost, pilots)])
+        followed = Track(track.links, window, received, frame, costs, state, self._channel(state, dictionary))
+
+        # Steps would confirm a spectrum that is too narrow, so a fit without them competes now and then.
+        schedule = self.settings.parts.schedule
+        is_due = state.age <= schedule.acquisition or state.age % schedule.acquisition == 0
+        places = np.flatnonzero((frame.freedom > 0) & (is_due | (track.frame.freedom == 0)))
+        if not places.size:
+            return [followed]
+        plain = self._still(received.take(places), track.links[places], dictionary, pilots.times)
+        return _likelier([followed], plain._replace(state=plain.state._replace(age=state.age)), 0.0)
+
+    def _engine(self, dictionary: Dictionary) -> Engine:
+        settings = self.settings
+        return Engine(
+            settings.parts, settings.doppler, dictionary.oversampling, settings.losses, dictionary.resolved
+        )
+
+    def _channel(self, state: State, dictionary: Dictionary) -> Channel:
+        return Channel.of(state.fit, dictionary, self.settings.max_delay)
+
+    def _from_cold(self, pilots: Window, links: Vector, dictionary: Dictionary) -> Track:
+        track = still = self._still(pilots, links, dictionary, pilots.times)
+        # Two symbols cannot tell a walk from a frequency offset. The first spectrum has taken the walk for
+        # fading, so a second round finds it more exactly.
+        for _ in range(2 * (self._looks_for_walk(pilots) and len(pilots.times) > 2)):
+            signal, y = track.channel.at_pilots(track.window)[0], track.window.y
+            if track is still and not suggests_walk(signal, y - signal).any():
+                break
+            precision = partial(_precision, track.state.fit, dictionary, pilots)
+            frame = with_walk(still.frame._replace(phase=track.frame.phase), signal, y, precision, None)
+            if not frame.walk.any():
+                break
+            track = self._still(frame.undo(pilots), links, dictionary, pilots.times)
+            track = track._replace(received=pilots, frame=frame, costs=_on_first(frame.cost, pilots))
+        return track
+
+    def _still(self, window: Window, links: Vector, dictionary: Dictionary, newest: Vector) -> Track:
+        """A cold start without steps. It is repeated if it shows that it began with quite the wrong noise."""
+        engine, observations = self._engine(dictionary), dictionary.observe(window)
+        stated, noise = window.stated_noise.mean(axis=1), checked_noise(window)
+        for _ in range(3):
+            state = engine.update(None, observations, noise)
+            measured, contradicted = measured_noise(state.fit, stated)
+            moved = np.abs(np.log(measured / state.noise.variance)) > np.log(FAR_OFF)
+            if not (again := np.where(noise.learn, moved, contradicted)).any():
+                break
+            noise = Noise(np.where(again, measured, noise.variance), noise.learn | again)
+        frame, costs = Frame.still(len(links), newest), np.zeros(window.gain.shape)
+        return Track(links, window, window, frame, costs, state, self._channel(state, dictionary))
+
+    def _noise(self, state: State, window: Window) -> Noise:
+        """The stated noise stands for as long as the last fit agrees with it."""
         stated = window.stated_noise.mean(axis=1)
-        if state and age > YOUTH and age % POWER_PERIOD:
+        if not self.settings.parts.schedule.moves_powers(state.age + 1):
             return state.noise._replace(variance=np.where(state.noise.learn, state.noise.variance, stated))
-        if surveyor and on_combs:
-            return surveyor.noise(on_combs, stated)
-        usual = np.bincount(window.pattern).argmax()
-        y = window.y[:, :, window.pattern == usual]
-        return checked_noise(y[..., self.model.weights[0, usual] != 0], stated)
+        measured, contradicted = measured_noise(state.fit, stated)
+        return Noise(np.where(contradicted, measured, stated), contradicted)
 
-    def _fit_links(
-        self, state: BandState | None, window: Window, noise: Noise, survey: Survey | None, *, review: bool
-    ) -> list[LinkFit]:
-        """Fit each link to all of its pilots."""
-        fitter = AllPilots(self.model, self.settings)
-        fits = []
-        for link in range(len(window.y)):
-            own = slice(link, link + 1)
-            before = state.links[link] if state else None
-            start = survey.channel.take(link) if survey else None
-            own_noise = Noise(noise.variance[own], noise.learn[own])
-            fits.append(fitter.update(before, window.select(own), own_noise, start, review=review))
-        return fits
+    def _looks_for_walk(self, pilots: Window) -> bool:
+        """On more symbols than a slot has, the spectrum takes a walk in as rough fading."""
+        is_on = self.settings.parts.schedule.phase_noise and len(pilots.weights) == 1
+        return is_on and 1 < len(pilots.times) <= MIN_STRETCH
 
-    def _off_grid_channels(
-        self, window: Window, channels: list[tuple[Vector, Channel]]
-    ) -> list[tuple[Vector, Channel]]:
-        """The links that a few paths explain. It takes a long record of one narrow pattern and one stream."""
-        model = self.model
-        long_record = min(len(model.symbols), len(window.times)) > LONG_RECORD
-        # On one slot that is mostly pilots, the search would take a hundred times as long as the fit.
-        dense = len(model.symbols) <= MIN_STRETCH and 2 * len(model.tones) >= len(model.subcarriers)
-        if (
-            not long_record
-            or dense
-            or model.weights.shape[:2] != (1, 1)
-            or len(model.tones) > MAX_PATH_PILOTS
-        ):
-            return []
-        found = []
-        for links, channel in channels:
-            for place, link in enumerate(links.tolist()):
-                if paths := self._off_grid(window, link, channel.take(place)):
-                    found.append((np.array([link]), paths))
-        return found
+    def _without_drift(self, track: Track, frame: Frame, window: Window, noise: Noise) -> Window:
+        dictionary = track.channel.dictionary
+        fit = self._engine(dictionary).carry(track.state, dictionary.observe(window), noise)
+        signal = replace(track.channel, fit=fit).at_pilots(window)[0]
+        precision = partial(_precision, fit, dictionary, window)
+        return without_drift(frame, window, signal, precision, self.settings.doppler.slot)
 
-    def _off_grid(self, window: Window, link: int, channel: Channel) -> Channel | None:
-        """The channel of one link as a few paths at free delays, if those explain its pilots as well."""
-        model, statistics, observations = self.model, channel.fit.statistics, channel.fit.observations
-        pilots = Pilots(model.tones / model.fft_size, model.weights[0, 0].real)
-        grid = Paths(channel.delays[0], np.log(statistics.power[0] + TINY), 0.0)
-        kernel = observed_kernel(observations, statistics.fading)[0]
-        paths = find_paths(window.y[link], kernel, statistics.noise_var[0], pilots, grid, model.cell)
-        if paths is None:
-            return None
-        atoms = pulse_dictionary(model.subcarriers / model.fft_size, paths.delays, paths.rolloff)
-        observations = replace(observations, y=window.y[[link]], sensing=model.sensing(atoms)[0])
-        statistics = statistics._replace(power=np.exp(paths.log_powers)[None])
-        fading = learn_fading(observations, statistics, self.settings.doppler, free=True)
-        fit = Fit.of(observations, statistics._replace(fading=fading))
-        return Channel(fit, atoms, paths.delays[None], atoms_per_cell=None)
+    def _with_steps(self, track: Track, frame: Frame, pilots: Window, carried: Fit) -> Frame:
+        """Compare new pilots with their prediction."""
+        channel, slot = track.channel, self.settings.doppler.slot
+        precision = partial(_precision, carried, channel.dictionary, pilots)
+        predicted = channel.at_pilots(pilots)[0]
+        if self.settings.parts.schedule.steps and pilots.times[0] // slot > track.window.times[-1] // slot:
+            paths = pilots.y.shape[1] * _occupied_cells(channel)
+            expected = predicted * frame.gain[:, None, None, None]
+            frame = with_slot_steps(frame, frame.undo(pilots), expected, precision, paths)
+        if not self._looks_for_walk(pilots):
+            return frame
+        expected = predicted * frame.gain[:, None, None, None]
+        error = frame.undo(pilots).y - expected
+        if len(pilots.times) > 4 and not (frame.walk.any() or suggests_walk(expected, error).any()):
+            return frame
+        return with_walk(frame, expected, error, precision, pilots.times[0] - track.window.times[-1])
+
+
+def _precision(fit: Fit, dictionary: Dictionary, like: Window, values: Array) -> Array:
+    """C^-1 between the newest snapshots of a fit, times values on the pilots of the window `like`."""
+    tones = dictionary.model.tones if isinstance(fit.observations.sensing, Patterns) else dictionary.tones
+    spread = like._replace(y=values).on(tones).y
+    unexplained = (spread - fit.posterior.smoothed(spread))[..., np.searchsorted(tones, like.tones)]
+    return unexplained / fit.statistics.noise_var[:, None, None, None]
+
+
+def _occupied_cells(channel: Channel) -> Vector:
+    return (channel.snr / (1 + channel.snr)).sum(axis=1) / channel.oversampling
+
+
+def _on_first(cost: Vector, pilots: Window) -> Matrix:
+    return np.outer(cost, np.arange(len(pilots.times)) == 0)
+
+
+def _likelier(tracks: list[Track], rival: Track, margin: float) -> list[Track]:
+    """The tracks, with the rival in place of those links for which it has more evidence by the margin."""
+    to_beat = np.empty(max(track.links[-1] for track in tracks) + 1)
+    for track in tracks:
+        to_beat[track.links] = _evidence(track) + margin
+    wins = _evidence(rival) > to_beat[rival.links]
+    chosen = [(track, ~np.isin(track.links, rival.links[wins])) for track in tracks] + [(rival, wins)]
+    return [track.take(np.flatnonzero(own)) for track, own in chosen if own.any()]
+
+
+def _evidence(track: Track) -> Vector:
+    """The log-likelihood of the pilots, less the cost of the steps and what the powers gain by chance: [B]."""
+    by_chance = PARAMETER_COST / 2 * _occupied_cells(track.channel)
+    return track.state.fit.evidence.log_likelihood - track.costs.sum(axis=1) - by_chance

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint
 from chanest.doppler.grid.response import Channel
 from chanest.doppler.learning import Fit
-from chanest.doppler.tuning import BEAM_PRIOR, BEAM_SMOOTHING, RESOLVED_PASSES
+from chanest.doppler.tuning import BEAM_PRIOR, BEAM_SMOOTHING, REFINING_PASSES
 
 
 def by_antenna(
@@ -29,16 +29,16 @@ def by_antenna(
     equal_noise = bool((noise_shares == 1).all())
     if antennas == 1 or (equal_noise and not array_shape):
         mean, variance = channel.response(at)
-        return mean.reshape(links, -1, antennas, *mean.shape[2:]), variance[:, None]
+        return mean.reshape(links, -1, antennas, *mean.shape[2:]), variance[:, None, None]
     basis = None
     if array_shape and equal_noise:
         basis = beam_basis(channel.fit.posterior.mean(channel.fit.observations.times), array_shape)
     owners = np.repeat(np.arange(links), antennas)
     fit = _as_links(channel.fit, owners, noise_shares, basis)
     if basis is not None:
-        fit = _beam_powers(fit, channel.atoms_per_cell)
+        fit = _beam_powers(fit, channel.oversampling)
     mean, variance = (
-        part.reshape(links, antennas, *part.shape[1:]) for part in channel.with_fit(fit, owners).response(at)
+        part.reshape(links, antennas, -1, *part.shape[-2:]) for part in channel.take(owners, fit).response(at)
     )
     if basis is not None:
         mean, variance = _across_antennas(basis, mean), _across_antennas(abs2(basis), variance)
@@ -52,8 +52,8 @@ def _as_links(fit: Fit, owners: Vector, noise_shares: Matrix, basis: Array | Non
     y = y.reshape(links, -1, antennas, *y.shape[2:]).swapaxes(1, 2)
     if basis is not None:
         y = _across_antennas(adjoint(basis), y)
-    received = fit.observations.received[owners]
-    observations = replace(fit.observations, y=y.reshape(-1, *y.shape[2:]), received=received)
+    without_y = replace(fit.observations, y=fit.observations.y[:, :0]).take(owners)
+    observations = replace(without_y, y=y.reshape(-1, *y.shape[2:]))
     statistics = fit.statistics.take(owners)
     return Fit.of(observations, statistics._replace(noise_var=statistics.noise_var * noise_shares.ravel()))
 
@@ -80,10 +80,10 @@ def beam_basis(gains: Array, array_shape: tuple[int, ...]) -> Array:
     return np.array([reduce(np.kron, vectors) for vectors in zip(*by_axis, strict=True)])
 
 
-def _beam_powers(fit: Fit, atoms_per_cell: float | None) -> Fit:
+def _beam_powers(fit: Fit, oversampling: float) -> Fit:
     """Scale the shared powers for each beam by MacKay's fixed point, pooled over neighbouring delays."""
     shared = fit.statistics.power
-    width = BEAM_SMOOTHING * (atoms_per_cell or 0.5)
+    width = BEAM_SMOOTHING * oversampling
 
     def pooled(values: Array) -> Array:
         return gaussian_filter1d(values, width, mode="wrap") * width * np.sqrt(2 * np.pi)
@@ -92,10 +92,10 @@ def _beam_powers(fit: Fit, atoms_per_cell: float | None) -> Fit:
         """With a weak prior that draws the level of a silent beam to 1."""
         return values.sum(axis=1, keepdims=True) + BEAM_PRIOR / 10
 
-    for _ in range(RESOLVED_PASSES):
+    for _ in range(REFINING_PASSES):
         power, evidence = fit.statistics.power, fit.evidence
-        energy = power * evidence.observed * power / (shared + TINY)
-        freedom = power * evidence.expected
+        energy = power * evidence.quality * power / (shared + TINY)
+        freedom = power * evidence.sparsity
         level = total(energy) / total(freedom)
         power = shared * (pooled(energy) + BEAM_PRIOR * level) / (pooled(freedom) + BEAM_PRIOR)
         fit = Fit(fit.smoother, fit.statistics._replace(power=power))

@@ -6,7 +6,8 @@ import numpy as np
 
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2
 from chanest.doppler.grid.pilots import PilotModel
-from chanest.doppler.tuning import BUNDLE_SIZES, SIGNIFICANCE
+from chanest.doppler.grid.window import Window
+from chanest.doppler.tuning import BUNDLE_SIZES
 from chanest.errors import InputError
 
 
@@ -50,30 +51,39 @@ def _without_sparse_symbols(pilots: Array, size: int) -> Array:
     return pilots * common[:, None] if reached[common].any(axis=0).all() else pilots
 
 
-def find_bundle_size(model: PilotModel, y: Array) -> int | None:
-    """The size of NR's bundles at whose edges the pilots y [..., o, m] jump, if there is one."""
-    if model.combs is None:
+def find_bundle_size(window: Window, subcarriers: Vector) -> int | None:
+    """The size of NR's bundles at whose edges the pilots of one stream jump, if there is one."""
+    present = window.weights[0] != 0
+    fullest = present[present.sum(axis=1).argmax()]
+    alike = (present == fullest).all(axis=1)
+    tones, y = window.tones[fullest], window.y[:, :, alike].compress(fullest, axis=-1)
+    # Pilots in pairs, as under a cover code or in DMRS of type 2, are compared with the next pair.
+    is_paired = len(window.weights) > 1 or (len(tones) > 2 and np.median(np.abs(np.diff(tones, 2))) > 0)
+    stride = 1 + is_paired
+    gaps, places = tones[stride:] - tones[:-stride], np.searchsorted(subcarriers, tones)
+    if len(gaps) < 3 or (even := gaps == np.median(gaps)).mean() < 0.9:
         return None
-    own = [(pattern, comb) for pattern, rows in enumerate(model.combs.rows) for comb in rows]
-    along = np.concatenate([y[..., model.pattern == pattern, :][..., comb] for pattern, comb in own], axis=-2)
-    positions = np.concatenate(
-        [model.positions[model.pattern[model.pattern == pattern]][:, comb] for pattern, comb in own]
-    )
+    earlier, later = y[..., :-stride], y[..., stride:]
     # A delay that all paths share turns the phase evenly, which is no jump.
-    turn = np.exp(1j * np.angle((along[..., 1:] * along[..., :-1].conj()).sum(axis=(-2, -1), keepdims=True)))
-    change = abs2(along[..., 1:] - turn * along[..., :-1]).reshape(-1, *positions[:, 1:].shape)
-    within = np.diff(positions // min(BUNDLE_SIZES)) == 0
+    turn = np.exp(1j * np.angle((later * earlier.conj()).sum(axis=(-2, -1), keepdims=True)))
+    change = abs2(later - turn * earlier).reshape(-1, len(gaps))
+
+    def crosses(size: int) -> Vector:
+        return places[stride:] // size > places[:-stride] // size
+
+    within = ~crosses(min(BUNDLE_SIZES)) & even
     if within.mean() < 0.5:
         return None
-    relative = (change / (change[:, within].mean(axis=1)[:, None, None] + TINY)).mean(axis=0)
+    relative = (change / (change[:, within].mean(axis=1, keepdims=True) + TINY)).mean(axis=0)
+    # A spur changes the pilots on both sides of it, where a bundle's edge changes them once.
+    beside = np.pad(relative * within, stride)
+    relative = relative / np.maximum(np.maximum(beside[: -2 * stride], beside[2 * stride :]) / 3, 1)
     for size in BUNDLE_SIZES:
         # The edges of this size that no larger size has.
-        edges = np.diff(positions // size) > 0
-        if size != max(BUNDLE_SIZES):
-            edges &= np.diff(positions // (2 * size)) == 0
-        samples = len(change) * edges.sum() / len(edges)
-        every_bundle = len(np.unique(positions // size)) * size >= len(model.subcarriers)
+        edges = crosses(size) & even & (~crosses(2 * size) if size != max(BUNDLE_SIZES) else True)
+        samples = y.shape[0] * y.shape[1] * edges.sum()
+        every_bundle = len(np.unique(places // size)) * size >= len(subcarriers)
         # The change across the edges must be three times that within the bundles, and more on few samples.
-        if samples and every_bundle and relative[edges].mean() > 3 + 4 * SIGNIFICANCE / samples:
+        if samples and every_bundle and relative[edges].mean() > 3 + 20 / samples:
             return size
     return None

@@ -1,13 +1,13 @@
 """Give each delay of a fast link a Doppler spectrum of its own, where the evidence favours that."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from chanest.arrays import Array, Matrix, Vector, abs2
-from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.learning import Fit
-from chanest.doppler.model import Comb, Fading, Patterns
+from chanest.doppler.model import Comb, Elements, Fading, Patterns, comb_columns
 from chanest.doppler.path_posterior import PathPosterior
 from chanest.doppler.path_spectra import Lines, learn_lines, mild_taper, own_share
 from chanest.doppler.tuning import (
@@ -42,27 +42,40 @@ class DelaySpectra(NamedTuple):
         ]
 
 
+def with_delay_spectra(
+    fit: Fit, delays: Matrix, before: Mapping[int, DelaySpectra], renews: bool, tries: bool
+) -> dict[int, DelaySpectra]:
+    """By link. Those that had spectra `before` get new ones if it `renews`, and the others if it `tries`."""
+    spectra = {}
+    for link in np.flatnonzero(shows_spectra(fit)).tolist():
+        own = before.get(link)
+        if renews if own else tries:
+            own = learn_delay_spectra(fit.take(np.array([link])), delays[link])
+        if own:
+            spectra[link] = own
+    return spectra
+
+
 def shows_spectra(fit: Fit) -> Vector:
     """The links whose record is long enough, and unbroken, to tell spectra apart: [B] bool."""
     observations, fading = fit.observations, fit.statistics.fading
-    if isinstance(observations.sensing, Patterns) or len(observations.times) <= LONG_RECORD:
-        return np.zeros(len(fading.block), bool)
+    sensing = observations.sensing
+    changes = isinstance(sensing, Elements) and np.ptp(np.abs(sensing.weights), axis=1).max() > 1e-4
+    if changes or isinstance(sensing, Patterns) or len(observations.times) <= LONG_RECORD:
+        return np.zeros(len(fading.renewal), bool)
     turns = fading.spectrum.width() * np.ptp(observations.times)
-    return (turns > OWN_SPECTRA_TURNS) & (fading.block == 0) & observations.received.all(axis=1)
+    return (turns > OWN_SPECTRA_TURNS) & (fading.renewal == 0) & (observations.amplitude == 1).all(axis=1)
 
 
-def learn_delay_spectra(fit: Fit, delays: Vector, model: PilotModel, y: Array) -> DelaySpectra | None:
-    """From the fit to one link, and its pilots y [L, o, m].
-
-    Returns None unless spectra of their own are likelier for most of the link's power.
-    """
-    times, (power, fading, noise_var) = fit.observations.times, fit.statistics
+def learn_delay_spectra(fit: Fit, delays: Vector) -> DelaySpectra | None:
+    """From the fit to one link. None, unless spectra of their own are likelier for most of its power."""
+    times, y, (power, fading, noise_var) = fit.observations.times, fit.observations.y[0], fit.statistics
     # Neighbouring candidates see nearly the same signal, so every other one will do.
     examined = _heard(fit)[::2]
     if not 0 < len(examined) <= MAX_OWN_SPECTRA:
         return None
     # A matched filter of unit energy leaves white noise of the same variance.
-    columns = model.sensing(model.atoms(delays[examined]))[0]
+    columns = _columns(fit, examined)
     matched = mild_taper(len(columns))[:, None] * columns.conj()
     z = (y @ (matched / np.linalg.norm(matched, axis=0))).transpose(2, 0, 1)
     lines = learn_lines(z, times, noise_var[0])
@@ -104,6 +117,9 @@ def _columns(fit: Fit, atoms: Vector) -> Matrix:
     """Those columns of A, [m, atoms]."""
     sensing = fit.observations.sensing
     if isinstance(sensing, Comb):
-        return np.exp(-2j * np.pi / sensing.atoms * np.outer(np.arange(sensing.pilots), atoms))
+        return comb_columns(*sensing, atoms)
+    if isinstance(sensing, Elements):
+        weights = sensing.weights[0, 0, :, None]
+        return weights * comb_columns(len(weights), sensing.atoms, sensing.bins[atoms])
     assert not isinstance(sensing, Patterns)
     return sensing[:, atoms]

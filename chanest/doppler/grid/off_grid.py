@@ -5,16 +5,24 @@ on one path, and each costs noise. Here paths are added one at a time, and their
 pulse's roll-off follow the likelihood by Fisher scoring.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from chanest.arrays import Array, Matrix, Vector, abs2, adjoint
+from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint
 from chanest.dictionaries import pulse_dictionary
+from chanest.doppler.engine import Engine
+from chanest.doppler.grid.response import Channel
+from chanest.doppler.grid.window import Settings, Window
+from chanest.doppler.learning import Fit
+from chanest.doppler.model import Statistics, observed_kernel
 from chanest.doppler.tuning import (
     MAX_MODES,
+    MAX_PATH_PILOTS,
     MAX_PATHS,
+    MIN_STRETCH,
     NEGLIGIBLE,
     PARAMETER_COST,
     ROLLOFF_LEEWAY,
@@ -40,6 +48,29 @@ class Paths(NamedTuple):
 
     def without(self, path: int) -> "Paths":
         return Paths(np.delete(self.delays, path), np.delete(self.log_powers, path), self.rolloff)
+
+
+def off_grid_channels(channel: Channel, window: Window, settings: Settings) -> Iterator[tuple[int, Channel]]:
+    """The links that a few paths explain. It takes a long slot of one narrow pattern and one stream."""
+    model = channel.dictionary.model
+    is_long = min(len(model.symbols), len(window.times)) > MIN_STRETCH
+    if not is_long or model.weights.shape[:2] != (1, 1) or len(model.tones) > MAX_PATH_PILOTS:
+        return
+    if not np.array_equal(window.tones, model.tones) or not window.is_uniform:
+        return
+    pilots = Pilots(model.tones / model.fft_size, window.weights[0, 0].real)
+    for link in range(len(window.y)):
+        own = channel.take(np.array([link]))
+        observations, (power, fading, noise_var) = own.fit.observations, own.fit.statistics
+        grid = Paths(own.delays[0], np.log(power[0] / own.amplitude**2 + TINY), 0.0)
+        kernel = observed_kernel(observations, fading)[0]
+        if paths := find_paths(window.y[link], kernel, noise_var[0], pilots, grid, model.cell):
+            atoms = pulse_dictionary(model.subcarriers / model.fft_size, paths.delays, paths.rolloff)
+            sensing = model.amplitude * model.sensing(atoms)[0]
+            statistics = Statistics(np.exp(paths.log_powers)[None], fading, noise_var)
+            fit = Fit.of(replace(observations, y=window.y[[link]], sensing=sensing), statistics)
+            fit = fit.with_fading(Engine(settings.parts, settings.doppler).fading(fit))
+            yield link, Channel(fit, own.dictionary, paths.delays[None], own.crowded, atoms)
 
 
 def find_paths(

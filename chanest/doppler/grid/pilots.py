@@ -5,32 +5,14 @@ Subcarriers are counted from DC, and delays are in samples of the FFT.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from chanest.arrays import Array, Matrix, Vector, abs2
+from chanest.arrays import TINY, Array, Matrix, Vector, abs2
 from chanest.dictionaries import ALIAS_LEVEL, resolvable_span
-from chanest.doppler.tuning import FULL_ALIAS, MIN_COMB, MIN_PART
+from chanest.doppler.grid.window import Window
+from chanest.doppler.tuning import FULL_ALIAS
 from chanest.errors import InputError
-
-
-class Combs(NamedTuple):
-    """Combs of equal length and spacing among the pilots, with one weight along each.
-
-    Attributes:
-        step: The subcarriers from one pilot to the next.
-        rows: For each pattern, its combs as indices of its pilots, [combs, m]. It may have none.
-        weight: Of the stream's pilots on all of them.
-    """
-
-    step: int
-    rows: list[Matrix]
-    weight: float
-
-    @property
-    def length(self) -> int:
-        return max(rows.shape[1] for rows in self.rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +34,7 @@ class PilotModel:
             Zeros pad a pattern with fewer pilots.
         amplitude: The rms of the stream's pilots, by which the weights and y are divided.
         streams: The indices of those streams among the ones that the model was made from.
+        limit: The stretch of delays that belongs to this stream, if others were taken out of its pilots.
     """
 
     fft_size: int
@@ -62,6 +45,7 @@ class PilotModel:
     weights: Array
     amplitude: float
     streams: Vector
+    limit: float = np.inf
 
     @classmethod
     def of(cls, pilots: Array, subcarriers: Vector, fft_size: int) -> "PilotModel":
@@ -102,23 +86,38 @@ class PilotModel:
 
     def measure(self, y: Array, pilots: Matrix) -> Array:
         """The pilots in y [..., symbols, K] without the phases of `pilots` [symbols, K]: [..., o, m]."""
-        place = self.symbols[:, None], self.positions[self.pattern]
-        sent = pilots[place] * (self.weights[0, self.pattern] != 0)
-        return y[(..., *place)] * _unwinding(sent) / self.amplitude
+        place = self.symbols[:, None] * pilots.shape[1] + self.positions[self.pattern]
+        sent = pilots.take(place) * (self.weights[0, self.pattern] != 0)
+        return y.reshape(*y.shape[:-2], -1).take(place, axis=-1) * (_unwinding(sent) / self.amplitude)
 
-    def alone(self) -> "PilotModel":
-        """As if no other stream shared the pilots."""
-        own = np.zeros((1, self.symbols[-1] + 1, len(self.subcarriers)), complex)
-        weights = self.weights[0, self.pattern] * self.amplitude
-        own[0, self.symbols[:, None], self.positions[self.pattern]] = weights
-        return PilotModel.of(own, self.subcarriers, self.fft_size)
+    def window(self, y: Array, start: int, noise_var: Vector) -> Window:
+        """From y [B, L, o, m] as `measure` gives it, of a slot that begins at the symbol `start`."""
+        weights = self.weights[:, self.pattern]
+        if len(self.counts) > 1:
+            symbol, pilot = np.nonzero(weights[0])
+            tone = np.searchsorted(self.tones, self.subcarriers[self.positions[self.pattern[symbol], pilot]])
+            packed = y, weights
+            y, weights = (np.zeros((*one.shape[:-1], len(self.tones)), complex) for one in packed)
+            y[..., symbol, tone], weights[:, symbol, tone] = (one[..., symbol, pilot] for one in packed)
+        stated, times = noise_var[:, None].repeat(len(self.symbols), axis=1), start + self.symbols
+        return Window(
+            self.amplitude * y, self.amplitude * weights, self.tones, times, stated, np.ones(stated.shape)
+        )
 
-    def atoms(self, delays: Vector) -> Matrix:
-        """The response of a path at each delay, [K, N]."""
+    def like(self, window: Window, limit: float | None = None) -> "PilotModel":
+        """The model of a window's pilots, on the same band. Its symbols count from the window's first slot."""
+        symbols = window.times - min(window.times[0] - self.symbols[0], window.times[0])
+        symbols = symbols if symbols[-1] <= self.symbols[-1] else np.arange(len(symbols))
+        pilots = np.zeros((1, symbols[-1] + 1, len(self.subcarriers)), complex)
+        pilots[0, symbols[:, None], np.searchsorted(self.subcarriers, window.tones)] = window.weights[0]
+        return replace(PilotModel.of(pilots, self.subcarriers, self.fft_size), limit=limit or self.limit)
+
+    def atoms(self, delays: Vector, origin: int = 0) -> Matrix:
+        """The response of a path at each delay, [K, N], with its phase counted from the subcarrier `origin`."""
         # A product of two short tables, since a complex exponential for every entry is slow.
         coarse, fine = np.divmod(self.subcarriers - self.subcarriers[0], 16)
         turn = -2j * np.pi / self.fft_size * delays
-        starts = np.exp(np.outer(self.subcarriers[0] + 16 * np.arange(coarse[-1] + 1), turn))
+        starts = np.exp(np.outer(self.subcarriers[0] - origin + 16 * np.arange(coarse[-1] + 1), turn))
         return starts[coarse] * np.exp(np.outer(np.arange(16), turn))[fine]
 
     def sensing(self, atoms: Array) -> Array:
@@ -142,7 +141,7 @@ class PilotModel:
 
         Streams that share pilots under a cover code appear in each other's delays, and shorten it.
         """
-        span = resolvable_span(self.tones / self.fft_size)
+        span = min(resolvable_span(self.tones / self.fft_size), self.limit)
         size = 8 * self.fft_size  # Aliases are located to an eighth of a sample.
         own, *others = self.weights[:, self.pattern]
         for other in others:
@@ -164,7 +163,7 @@ class PilotModel:
         A pattern that was designed for a window often has such an alias just beyond it.
         """
         end = start + self.span
-        if end >= prefix or len(self.weights) > 1:
+        if end >= prefix or len(self.weights) > 1 or self.limit < np.inf:
             return end
         return max(end, min(prefix, start + self._sparse_span))
 
@@ -173,74 +172,16 @@ class PilotModel:
         return resolvable_span(self.tones / self.fft_size, FULL_ALIAS)
 
     @cached_property
-    def combs(self) -> Combs | None:
-        """The densest combs that cover most pilots of the fullest pattern, and their like in the others."""
-        # Of the patterns with nearly the most pilots, the most frequent one is taken.
-        fullest = int(np.argmax((self.counts > 0.9 * self.counts.max()) * np.bincount(self.pattern)))
-        count = self.counts[fullest]
-        mean_gap = np.ptp(self.subcarriers[self.positions[fullest, :count]]) / max(count - 1, 1)
-        for step in range(1, int(4 * mean_gap) + 2):
-            # A null at DC cuts a comb in two, and a gap elsewhere may cut it in three.
-            shortest = max(0.3 * count * mean_gap / step, min(count, MIN_PART), MIN_COMB)
-            runs = self._runs(fullest, step, shortest)
-            if not runs:
-                continue
-            # The pilots that are covered if the runs are cut to each length.
-            covered = {len(run): len(run) * sum(len(other) >= len(run) for other in runs) for run in runs}
-            length = max(covered, key=covered.__getitem__)
-            if covered[length] >= 0.6 * count:
-                weight = float(self.weights[0, fullest, max(runs, key=len)[0]].real)
-                rows = [self._combs_of(pattern, step, length, weight) for pattern in range(len(self.counts))]
-                return Combs(step, rows, weight)
-        return None
-
-    def _combs_of(self, pattern: int, step: int, length: int, weight: float) -> Matrix:
-        """A pattern's combs of this spacing, length and weight, [combs, length]."""
-        weights = self.weights[0, pattern]
-        runs = [run for run in self._runs(pattern, step, length) if abs(weights[run[0]] - weight) < 1e-4]
-        return np.array(sorted(run[:length].tolist() for run in runs), int).reshape(-1, length)
-
-    @cached_property
     def counts(self) -> Vector:
         """The pilots of each pattern."""
         return np.count_nonzero(self.weights[0], axis=1)
 
-    @cached_property
-    def main_pattern(self) -> int | None:
-        """The pattern that has most of the pilots' subcarriers, if there are others and no shared streams."""
-        if len(self.counts) == 1 or len(self.weights) > 1:
-            return None
-        main = int(np.argmax(self.counts))
-        return main if self.counts[main] > 0.6 * len(self.tones) else None
-
-    def only(self, pattern: int) -> "PilotModel":
-        """With the symbols of one pattern."""
-        own = self.pattern == pattern
-        pilots = slice(self.counts[pattern])
-        positions, weights = self.positions[[pattern], pilots], self.weights[:, [pattern], pilots]
-        return replace(
-            self,
-            symbols=self.symbols[own],
-            pattern=0 * self.pattern[own],
-            positions=positions,
-            weights=weights,
-        )
-
-    @cached_property
-    def is_comb(self) -> bool:
-        """Whether every symbol has the same single comb, and nothing else."""
-        whole = self.combs is not None and self.combs.length == self.positions.shape[1]
-        return whole and self.weights.shape[:2] == (1, 1)
-
-    def _runs(self, pattern: int, step: int, shortest: float) -> list[Vector]:
-        """The long runs of a pattern's pilots that lie `step` apart and have the same weights."""
-        weights = self.weights[:, pattern, : self.counts[pattern]]
-        tones = self.subcarriers[self.positions[pattern, : weights.shape[1]]]
-        order = np.lexsort((tones, tones % step))
-        breaks = (np.diff(tones[order]) != step) | (np.abs(np.diff(weights[:, order])) > 1e-4).any(axis=0)
-        return [run for run in np.split(order, np.flatnonzero(breaks) + 1) if len(run) >= shortest]
+    def repeats_within(self, cells: float) -> bool:
+        """Whether so many cells lie within the range at which a regular pattern repeats."""
+        is_regular = self.span / self.cell <= 1.1 * len(self.tones) / len(self.weights)
+        return is_regular and cells / len(self.weights) <= self.span / self.cell + 1
 
 
 def _unwinding(values: Array) -> Array:
     """The factors that undo the phases of these values, or zero where there is no value."""
-    return np.exp(-1j * np.angle(values)) * (values != 0)
+    return values.conj() / (np.abs(values) + TINY)

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint
+from chanest.doppler.grid.band import Track
 from chanest.doppler.grid.beams import beam_basis
 from chanest.doppler.grid.error_variance import beyond_pilots
-from chanest.doppler.grid.response import Channel, probes
+from chanest.doppler.grid.response import between_probes, probes
 from chanest.doppler.model import Fading
 from chanest.doppler.tuning import EVEN_SHARE, NEGLIGIBLE, STREAM_SWEEPS
 from chanest.doppler.weighted import WeightedSolve, modes_of, modes_of_covariance
@@ -89,23 +90,23 @@ class Prior(NamedTuple):
         frequency: The modes of a bundle's covariance, [k, any].
         fading: Of this link alone.
         learning_error: The error variance that comes of having learnt these.
-        left_out: The power of the delays that are too weak to be in the modes.
     """
 
     columns: Matrix
     frequency: Matrix
     fading: Fading
     learning_error: Vector
-    left_out: float
 
     @classmethod
-    def of(cls, channel: Channel, place: int, columns: Matrix) -> "Prior":
-        """From the link at this place in a channel's fit."""
-        power, fading, _ = channel.fit.statistics.take(np.array([place]))
-        active = np.flatnonzero(power[0, : channel.delays.shape[1]])
-        frequency = modes_of(channel.columns(place, active) * np.sqrt(power[0, active]))
+    def of(cls, track: Track, columns: Matrix) -> "Prior":
+        """From the track of one link. The steps of its gain and timing are part of the modes."""
+        channel, frame = track.channel, track.frame
+        power, fading, _ = channel.fit.statistics
+        active = np.flatnonzero(power[0])
+        frequency = modes_of(channel.columns(0, active) * np.sqrt(power[0, active]))
         frequency = frequency if active.size else np.zeros((columns.shape[1], 1))
-        return cls(columns, frequency, fading, channel.learning_error[[place]], channel.left_out)
+        steps = frame.gain * np.exp(-1j * frame.slope * channel.dictionary.model.subcarriers)
+        return cls(columns, frequency * steps[:, None], fading, channel.learning_error * frame.gain**2)
 
     def fits_anything(self, grid: SoftGrid) -> bool:
         """Whether it has a degree of freedom for most elements of a slot, as wrong symbols would teach it."""
@@ -216,12 +217,8 @@ def _error_variance(solver: WeightedSolve, prior: Prior, symbols: slice, noise_s
     sampled = probes(count)
     groups = np.arange(len(noise_shares))[:, None] if np.ptp(noise_shares) else [np.arange(len(noise_shares))]
     variance = np.array([solver.variance(symbols, sampled, own) * noise_shares[own[0]] for own in groups])
-    variance = variance[..., np.searchsorted(sampled, np.arange(count))]
-    return (
-        variance
-        + prior.left_out
-        + beyond_pilots(variance, prior.learning_error * noise_shares[: len(variance)])
-    )
+    variance = between_probes(variance, count)
+    return variance + beyond_pilots(variance, prior.learning_error * noise_shares[: len(variance)])
 
 
 def _beams(h: Array, noise_shares: Vector, array_shape: tuple[int, ...] | None) -> tuple[Matrix, Vector]:

@@ -1,174 +1,217 @@
 """`doppler-sbl` on one stream of a resource grid: slots in, the response on every element out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from chanest.arrays import Array, Matrix, Vector, abs2
-from chanest.doppler.engine import Noise
-from chanest.doppler.grid.band import Band, BandState
+from chanest.arrays import TINY, Array, Matrix, Vector, abs2
+from chanest.doppler.grid.band import Band, Track
 from chanest.doppler.grid.beams import by_antenna
-from chanest.doppler.grid.delay_spectra import learn_delay_spectra, shows_spectra
+from chanest.doppler.grid.delay_spectra import with_delay_spectra
 from chanest.doppler.grid.error_variance import holding_error
-from chanest.doppler.grid.pilots import PilotModel
-from chanest.doppler.grid.window import Settings, Window
-from chanest.doppler.tuning import POWER_PERIOD, YOUTH
+from chanest.doppler.grid.off_grid import off_grid_channels
+from chanest.doppler.grid.residuals import excess_power, is_biased, spurs
+from chanest.doppler.grid.response import Channel
+from chanest.doppler.grid.window import Window
+
+# Pilots are forgotten after this many times the memory's slots, even if those were mostly gaps.
+LONGEST_GAPS = 8
+# While the memory is ahead of the slot alone by less than this factor, the two are compared in every slot.
+NARROW_LEAD = 1.25
 
 
 class StreamState(NamedTuple):
     """The state of a `Stream` on B links.
 
     Attributes:
-        own: The fit to the stream's own channel.
-        shared: The fit to all streams that share its pilots, if any do.
-        noise_shares: Each antenna's noise over its link's mean, [B, antennas].
-        misfit: The power that the fit leaves in the newest pilots beyond the noise, [B].
-        crosstalk: The error that comes of separating the stream from those that share its pilots, [B].
+        tracks: What is remembered. Each link is in one of them.
+        shown: What gives the estimate. A link that is in several takes the last.
+        pilots: Of the newest slot, as they were received.
+        unexplained: The error that the pilots show and the model does not, in the channel's power: [B].
+        doubted: Whether a link's newest slot was better by itself than with its memory, [B].
+        spurs: The tones that hold a spur.
     """
 
-    own: BandState
-    shared: BandState | None
-    noise_shares: Matrix
-    misfit: Vector
-    crosstalk: Vector
+    tracks: list[Track]
+    shown: list[Track]
+    pilots: Window
+    unexplained: Vector
+    doubted: Vector
+    spurs: Vector
+
+    def track_of(self, link: int) -> Track:
+        """What gives the estimate of one link, as a track of that link alone."""
+        track = next(one for one in reversed(self.shown) if link in one.links)
+        return track.take(np.flatnonzero(track.links == link))
+
+    def gather(self, value: Callable[[Track], Vector]) -> Vector:
+        """One number for each link, [B], from a function of each track."""
+        gathered = np.zeros(len(self.unexplained))
+        for track in self.shown:
+            gathered[track.links] = value(track)
+        return gathered
+
+    @property
+    def noise_var(self) -> Vector:
+        """The noise variance that the pilots show, [B]."""
+        fitted = self.gather(lambda track: track.channel.fit.statistics.noise_var)
+        return fitted + self.unexplained * self.pilots.energy / self.pilots.samples
 
 
 @dataclass(frozen=True)
 class Stream:
     """Estimates one stream's channel, slot by slot.
 
-    Streams that share pilots, as in a CDM group, are first fitted together. The others are then subtracted
-    from the pilots, so that this one gets a Doppler spectrum and beams of its own.
-
     Attributes:
         memory: The slots that a state remembers.
         array_shape: Of the antennas, if each beam is to have its own delay profile.
+        lateness: The symbols by which the pilots lie after their `times`. Despread pairs lie half a one.
     """
 
-    model: PilotModel
-    settings: Settings
+    band: Band
     memory: int = 1
     array_shape: tuple[int, ...] | None = None
+    lateness: float = 0
 
-    def update(
-        self, state: StreamState | None, y: Array, noise_var: Matrix, slot: int, symbols: slice = slice(None)
-    ) -> StreamState:
-        """Take in the pilots of a slot, or those of some of its pilot symbols.
+    def update(self, state: StreamState | None, new: Window) -> StreamState:
+        """Take in the pilots of a slot, or those of some of its pilot symbols."""
+        links, length = len(new.y), self.band.settings.doppler.slot
+        start = new.times[0] // length * length
+        pilots = state.pilots.joined(new, start) if state and state.pilots.times[-1] >= start else new
+        # Only the slots in which pilots came count towards the memory.
+        oldest = start - LONGEST_GAPS * self.memory * length
+        if state is None or max(track.window.times[-1] for track in state.tracks) < oldest:
+            tracks, before = self.band.acquire(new, np.arange(links)), np.zeros(links, bool)
+        else:
+            tracks, before = [], state.doubted
+            for track in state.tracks:
+                slots = np.union1d(track.window.times // length, start // length)
+                since = max(slots[-self.memory :][0] * length, oldest)
+                for followed in self.band.follow(track, new.take(track.links), since):
+                    tracks.append(followed._replace(channel=self._with_spectra(followed, track)))
+
+        result = StreamState([], [], pilots, np.zeros(links), np.zeros(links, bool), np.arange(0))
+        for track in tracks:
+            result = self._with_track(result, track, before[track.links])
+        return result
+
+    def _with_spectra(self, track: Track, before: Track) -> Channel:
+        schedule, age, channel = self.band.settings.parts.schedule, track.state.age, track.channel
+        places = np.searchsorted(before.links, track.links).tolist()
+        known = {new: own for new, old in enumerate(places) if (own := before.channel.spectra.get(old))}
+        is_due = age % schedule.power_period == 0, age % schedule.acquisition == 0
+        spectra = with_delay_spectra(channel.fit, channel.delays, known, *is_due)
+        return replace(channel, spectra=spectra) if spectra else channel
+
+    def _with_track(self, state: StreamState, track: Track, doubted: Vector) -> StreamState:
+        """Add a track to the state, after checking its memory against its newest slot alone."""
+        pilots, noise_var = state.pilots.take(track.links), track.state.fit.statistics.noise_var
+        residual = track.residual(pilots)
+        excess = excess_power(residual, pilots, noise_var)
+        state.unexplained[track.links] = excess * pilots.samples / pilots.energy
+        state.shown.append(track)
+        for place, channel in off_grid_channels(track.channel, track.window, self.band.settings):
+            state.shown.append(track.take(np.array([place]))._replace(channel=channel))
+
+        kept, places = (
+            np.ones(len(track.links), bool),
+            np.flatnonzero(self._is_due(track, pilots, residual) | doubted),
+        )
+        for alone in self.band.acquire(pilots.take(places), track.links[places]) if places.size else []:
+            own = np.searchsorted(track.links, alone.links)
+            lead, bias, is_broken = self._compare(track.take(own), alone, pilots.take(own), doubted[own])
+            wins = lead < 1
+            state.unexplained[alone.links] = np.maximum(state.unexplained[alone.links], bias) * ~wins
+            state.doubted[alone.links], kept[own] = (lead < NARROW_LEAD) & ~is_broken, ~is_broken
+            for found, chosen in ((state.shown, wins), (state.tracks, is_broken)):
+                if chosen.any():
+                    found.append(alone.take(np.flatnonzero(chosen)))
+        if kept.any():
+            state.tracks.append(track.take(np.flatnonzero(kept)))
+        return state._replace(
+            spurs=np.union1d(state.spurs, spurs(residual, pilots, pilots.stated_noise[:, -1] + TINY))
+        )
+
+    def _is_due(self, track: Track, pilots: Window, residual: Array) -> Vector:
+        """The links whose memory is to be checked."""
+        period, state, channel = self.band.settings.parts.schedule.check_period, track.state, track.channel
+        if not period or len(track.window.times) == len(pilots.times):
+            return np.zeros(len(track.links), bool)
+        _, fading, noise_var = state.fit.statistics
+        biased = is_biased(residual, pilots, noise_var, self.band.model.fft_size, channel.delays, channel.snr)
+        return biased | state.searched | (fading.renewal == 1) | (state.age % period == 0)
+
+    def _compare(
+        self, remembered: Track, alone: Track, pilots: Window, doubted: Vector
+    ) -> tuple[Vector, Vector, Vector]:
+        """The error of the slot alone over that with memory, the latter's bias, and whether that is certain.
+
+        The residual plus twice the degrees of freedom is Stein's unbiased estimate of the error at the pilots.
+        """
+        length = self.band.settings.doppler.slot
+        at = pilots.times[0] // length * length + np.arange(length)
+        means, variances = zip(*(self._response(one, at, None) for one in (remembered, alone)), strict=True)
+        by_symbol = np.mean(variances, axis=(2, 3, 5))
+        in_slot, at_pilots = by_symbol.mean(axis=2), by_symbol[..., pilots.times - at[0]].mean(axis=2)
+        residuals = np.array([one.residual(pilots) for one in (remembered, alone)])
+        overlooked = abs2(residuals).sum(axis=(2, 3, 4)) / pilots.energy + at_pilots
+        distance = abs2(residuals[0] - residuals[1]).sum(axis=(1, 2, 3))
+        unit = alone.state.fit.statistics.noise_var / pilots.energy
+        deviation = np.sqrt(2 * distance * unit / pilots.energy) + unit
+        # The memory gets the benefit of the doubt, unless something else speaks against it.
+        surprised = remembered.state.surprised == remembered.state.age
+        is_trusted = ~(surprised | doubted | (remembered.state.fit.statistics.fading.renewal == 1))
+        bias = np.maximum(overlooked[0] - overlooked[1] - deviation / 2 * is_trusted, 0.0)
+        is_certain = bias > 3 * deviation
+        # A wrong past also bends the estimate between the pilots. A slot that fades slowly shows that.
+        is_judge = surprised & (in_slot[1] < 4 * at_pilots[1])
+        bent = is_judge * (abs2(means[0] - means[1]).mean(axis=(1, 2, 3, 4)) - 2 * in_slot[1])
+        bias = np.maximum(bias, bent)
+        lead = in_slot[1] / (in_slot[0] + bias + TINY)
+        return lead, bias, (lead < 1) & (is_certain | (bent > 0))
+
+    def response(self, state: StreamState, at: Vector, noise_shares: Matrix) -> tuple[Array, Array]:
+        """The response [B, bundles, antennas, at, K], and an error variance that broadcasts against it.
 
         Args:
-            y: From `PilotModel.measure`: [B, bundles, antennas, o, m].
-            noise_var: [B, antennas].
+            noise_shares: Each antenna's noise over its link's mean, [B, antennas].
         """
-        model = self.model
-        length = self.settings.doppler.block
-        times = slot * length + model.symbols[symbols]
-        y = y[..., symbols, :].reshape(len(y), -1, len(times), y.shape[-1])
-        stated = np.repeat(noise_var.mean(axis=1, keepdims=True) / model.amplitude**2, len(times), 1)
-        new = Window(y, times, model.pattern[symbols], stated)
-        since = (slot + 1 - self.memory) * length
-        own_before, shared_before = (state.own, state.shared) if state else (None, None)
-
-        if self._alone is model:
-            shared = None
-            own = self._fit(model, own_before, new, since)
-            crosstalk = np.zeros(len(y))
-        else:
-            shared = self._fit(model, shared_before, new, since)
-            others, noise = _other_streams(shared, model, new)
-            new = new._replace(y=y - others, pattern=self._alone.pattern[symbols])
-            own = self._fit(self._alone, own_before, new, since, noise)
-            overlap = model.weights[1:, model.pattern[symbols]].any(axis=(0, 2))
-            crosstalk = _crosstalk(shared, own, times[overlap])
-        own = _with_delay_spectra(own, own_before, self._alone)
-        misfit = own.gather(lambda links, channel: channel.misfit(self._alone, new.select(links)))
-        return StreamState(own, shared, _noise_shares(noise_var), misfit, crosstalk)
-
-    def _fit(
-        self, model: PilotModel, before: BandState | None, new: Window, since: int, noise: Noise | None = None
-    ) -> BandState:
-        """Fit the new pilots together with those remembered from the symbol `since` on."""
-        window = before.window.joined(new, since) if before else new
-        return Band(model, self.settings).update(before, window, noise)
-
-    def response(self, state: StreamState, at: Vector) -> tuple[Array, Array]:
-        """The response [B, bundles, antennas, at, K], and an error variance that broadcasts against it."""
-        parts = [
-            (links, *by_antenna(channel, at, state.noise_shares[links], self.array_shape))
-            for links, channel in state.own.channels
-        ]
+        parts = [(one.links, *self._response(one, at, noise_shares[one.links])) for one in state.shown]
         _, mean, variance = parts[0]
         if len(parts) > 1:
-            mean = np.empty((len(state.misfit), *mean.shape[1:]), complex)
+            mean = np.empty((len(state.unexplained), *mean.shape[1:]), complex)
             variance = np.empty(mean.shape)
             for links, own_mean, own_variance in parts:
                 mean[links], variance[links] = own_mean, own_variance
         # What the model cannot explain at the pilots, it misses between them too.
-        added = (state.misfit + state.crosstalk)[:, None] + self._unseen_fading(state, at)
+        return mean, variance + state.unexplained[:, None, None, None, None]
+
+    def _response(self, track: Track, at: Vector, noise_shares: Matrix | None) -> tuple[Array, Array]:
+        """Of one track, with its steps. Without `noise_shares`, all antennas are taken alike."""
+        at, frame, window = at - self.lateness, track.frame, track.window
+        if noise_shares is None:
+            noise_shares = np.ones((len(track.links), 1))
+        mean, variance = by_antenna(track.channel, at, noise_shares, self.array_shape)
+        if (turns := frame.turns(at, self.band.model.subcarriers)) is not None or (frame.gain != 1).any():
+            mean *= frame.gain[:, None, None, None, None] * (1 if turns is None else turns[:, None, None])
+            variance *= frame.gain[:, None, None, None, None] ** 2
+        newest, noise_var = (
+            window.newest(self.band.settings.doppler.slot),
+            track.state.fit.statistics.noise_var,
+        )
+        added = np.outer(frame.freedom / 2 * noise_var / newest.energy, np.ones(len(at)))
+        if not (seen := sees_fading(track, self.band.settings.doppler.slot)).all():
+            # The estimate of a lone symbol is held through the slot, with the error that the prior expects.
+            energy = abs2(newest.y).sum(axis=(1, 2, 3)) - newest.samples * noise_var
+            error = holding_error(self.band.settings.doppler.assumed, at - window.times[-1])
+            added += np.outer(np.maximum(energy, 0.0) / newest.energy * ~seen, error)
         return mean, variance + added[:, None, None, :, None]
 
-    def sees_fading(self, state: StreamState) -> Vector:
-        """Whether each link's fit rests on more than one symbol of the same channel, [B]."""
-        continuous = state.own.gather(lambda _, channel: channel.fit.statistics.fading.block) == 0
-        return (continuous | (len(self.model.symbols) > 1)) & (len(state.own.window.times) > 1)
 
-    def _unseen_fading(self, state: StreamState, at: Vector) -> Array:
-        """The error that the prior expects of holding a lone symbol's estimate through the slot, [B, at]."""
-        window = state.own.window
-        unseen = ~self.sees_fading(state)
-        if not unseen.any():
-            return np.zeros((len(unseen), len(at)))
-        pilots = self._alone.counts[window.pattern].sum() * window.y.shape[1]
-        power = np.maximum(abs2(window.y).sum(axis=(1, 2, 3)) / pilots - state.own.noise.variance, 0.0)
-        error = holding_error(self.settings.doppler.assumed, at - window.times[-1])
-        return np.outer(power * unseen, error)
-
-    @cached_property
-    def _alone(self) -> PilotModel:
-        return self.model if len(self.model.weights) == 1 else self.model.alone()
-
-
-def _with_delay_spectra(band: BandState, before: BandState | None, model: PilotModel) -> BandState:
-    """Links that have spectra for each delay renew them as often as their powers. Others try seldom."""
-    if before is None or len(model.counts) > 1:
-        return band
-    known = {
-        links[place]: one for links, channel in before.channels for place, one in channel.spectra.items()
-    }
-    channels = []
-    for links, channel in band.channels:
-        spectra = {}
-        for place in np.flatnonzero(shows_spectra(channel.fit)).tolist():
-            own = known.get(links[place])
-            if band.age % (POWER_PERIOD if own else YOUTH) == 0:
-                y = band.window.y[links[place]]
-                own = learn_delay_spectra(channel.take(place).fit, channel.delays[place], model, y)
-            if own:
-                spectra[place] = own
-        channels.append((links, replace(channel, spectra=spectra) if spectra else channel))
-    return band._replace(channels=channels)
-
-
-def _other_streams(shared: BandState, model: PilotModel, new: Window) -> tuple[Array, Noise]:
-    """What the other streams add to the new pilots [B, L, o, m], and the noise that the joint fit found."""
-    others = [channel.at_pilots(model, new)[1:].sum(axis=0) for _, channel in shared.channels]
-    return np.concatenate(others), Noise(shared.noise_var, np.zeros(len(new.y), bool))
-
-
-def _crosstalk(shared: BandState, own: BandState, times: Vector) -> Vector:
-    """Where the streams' delays overlap, the joint fit knows that it could not separate them.
-
-    This is its error variance beyond that of the stream's own fit, on the symbols that they share.
-    """
-    if not times.size:
-        return np.zeros(len(own.window.y))
-    joint, alone = (band.gather(lambda _, channel: channel.mean_variance(times)) for band in (shared, own))
-    return np.maximum(joint - alone, 0.0)
-
-
-def _noise_shares(noise_var: Matrix) -> Matrix:
-    """Each antenna's noise over its link's mean. A floor keeps a noiseless antenna's covariance regular."""
-    equal = np.ptp(noise_var, axis=1, keepdims=True) == 0
-    mean = np.where(equal, 1.0, noise_var.mean(axis=1, keepdims=True))
-    return np.where(equal, 1.0, np.maximum(noise_var / mean, 1e-3))
+def sees_fading(track: Track, slot_length: int) -> Vector:
+    """Whether each link's fit rests on more than one symbol of the same channel, [B]."""
+    times = track.window.times
+    is_continuous = (track.channel.fit.statistics.fading.renewal < 1) & (len(times) > 1)
+    return is_continuous | (np.diff(times // slot_length) == 0).any()

@@ -25,7 +25,7 @@ class Cut(NamedTuple):
     extent: Vector
 
 
-def cut_circle(snr: Array, atoms_per_cell: float, latest: float) -> Cut:
+def cut_delays(snr: Array, oversampling: float, latest: float) -> Cut:
     """Cut so that the delay profile is compact and begins near zero.
 
     Any occupied cell could be the first path. It is favoured by the empty stretch before it, and penalised
@@ -45,14 +45,14 @@ def cut_circle(snr: Array, atoms_per_cell: float, latest: float) -> Cut:
     # The first path may come up to a third of the circle early, if `max_delay` leaves the room.
     earliest = np.clip(1 - latest, PRECURSOR_SHARE, 1 / 3)
     start = (np.arange(atoms) / atoms + earliest) % 1 - earliest
-    cost = _start_cost(snr, start, atoms_per_cell) - gap
+    cost = _start_cost(snr, start, oversampling) - gap
     best = np.argmin(np.where(occupied, cost, np.inf), axis=1)
     # The cut keeps clear of the first path's skirt, and leaves the rest of the gap to weak echoes.
-    skirt = min(1.5 * atoms_per_cell / atoms, 1 / 4)
+    skirt = min(1.5 * oversampling / atoms, 1 / 4)
     least, most = min(skirt, PRECURSOR_SHARE / 2), max(skirt, PRECURSOR_SHARE)
     lead = np.clip(gap[np.arange(links), best] / 2, least, most)
     first = np.round((start[best] - lead) * atoms).astype(int)
-    return Cut(first, _extent(heard & (snr > CERTAIN_CELL), first, atoms_per_cell))
+    return Cut(first, _extent(heard & (snr > CERTAIN_CELL), first, oversampling))
 
 
 def _gap_before(occupied: Array) -> Array:
@@ -62,12 +62,12 @@ def _gap_before(occupied: Array) -> Array:
     return (np.arange(atoms, 2 * atoms) - last_occupied[:, atoms - 1 : -1] - 1) / atoms
 
 
-def _start_cost(snr: Array, start: Vector, atoms_per_cell: float) -> Array:
+def _start_cost(snr: Array, start: Vector, oversampling: float) -> Array:
     """The penalty [B, N] for taking each delay as the first path, which would then lie at `start` [N]."""
     atoms = snr.shape[1]
     # A cluster's power and place are those of its peak, which lies a little after its edge.
-    peak = np.maximum.reduce([np.roll(snr, -shift, 1) for shift in range(int(2 * atoms_per_cell) + 1)])
-    centre = start + atoms_per_cell / atoms
+    peak = np.maximum.reduce([np.roll(snr, -shift, 1) for shift in range(int(2 * oversampling) + 1)])
+    centre = start + oversampling / atoms
     shares = snr / (snr.sum(axis=1, keepdims=True) + TINY)
     place = np.arange(atoms) / atoms
     mean_excess = (shares @ place)[:, None] + shares.cumsum(axis=1) - shares - place
@@ -77,9 +77,9 @@ def _start_cost(snr: Array, start: Vector, atoms_per_cell: float) -> Array:
     return np.where(centre < 0, early, LATE_COST * centre) + mean_excess
 
 
-def _extent(paths: Array, first: Vector, atoms_per_cell: float) -> Vector:
+def _extent(paths: Array, first: Vector, oversampling: float) -> Vector:
     """From the first to the last of `paths` [B, N] bool after the cut, less a cell's skirt on each side."""
     atoms = paths.shape[1]
     in_order = np.take_along_axis(paths, (first[:, None] + np.arange(atoms)) % atoms, 1)
     length = (atoms - in_order[:, ::-1].argmax(axis=1) - in_order.argmax(axis=1)) * paths.any(axis=1)
-    return (length - 2 * atoms_per_cell) / atoms
+    return (length - 2 * oversampling) / atoms
