@@ -140,7 +140,7 @@ def draw_band(rng: np.random.Generator, count: int) -> Band:
 
 
 def draw_case(seed: list[int], length: int = 1) -> Case:
-    """With a `length`, each link lasts so many slots, on at most 24 resource blocks. They come slot by slot."""
+    """With a `length`, each link lasts so many slots, on at most 24 resource blocks."""
     rng, most = np.random.default_rng(seed), 273 if length == 1 else 24
     blocks = most if rng.random() < 0.03 else int(np.exp(rng.uniform(0, np.log(most + 1))))
     kind, count = rng.choice(["comb", "staggered", "irregular", "type 1", "type 2"]), 12 * blocks

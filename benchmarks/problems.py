@@ -50,3 +50,11 @@ def solve(problem: Problem, **options: Any) -> Result:
 
 def solve_all(problems: list[Problem]) -> list[Result]:
     return list(map(solve, problems))
+
+
+def best_of(problem: Problem) -> Result:
+    """The quickest of the runs that fit in about a second, after one that loads the kernels."""
+    runs = [solve(problem), solve(problem)]
+    while sum(run.seconds for run in runs[1:]) < 0.7:
+        runs.append(solve(problem))
+    return min(runs, key=lambda run: run.seconds)

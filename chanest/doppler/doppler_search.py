@@ -13,9 +13,10 @@ from chanest import checks
 from chanest.arrays import TINY, Array, Vector
 from chanest.doppler.lines import with_lines
 from chanest.doppler.model import Fading, carried_share
-from chanest.doppler.series import ModeSeries, Series
+from chanest.doppler.series import ElementSeries, ModeSeries, Series
 from chanest.doppler.spectrum import Spectrum
 from chanest.doppler.tuning import DECISIVE, LONG_RECORD, MIN_STRETCH, PARAMETER_COST
+from chanest.errors import InputError
 
 # Doppler shifts beyond this many times the usual one are rare, so their prior falls off.
 USUAL_DOPPLER_RANGE = 5.0
@@ -72,11 +73,16 @@ class DopplerLearner:
 
     Attributes:
         candidates: The widths in each round of the search.
-        zooms: Its rounds, of which one slot gets one fewer. With the defaults, they resolve the width to a tenth.
+        zooms: Its rounds. Three resolve the width to a tenth. A brief record gets one fewer.
         shifted: Also try Jakes fading about the mean Doppler shift, as a line of sight or an offset gives.
         shift_cost: The log-likelihood that such a shift must gain, since a fading path turns by chance.
         rough: Also try AR(1) fading, on a record that is longer than a slot.
         lines: Let a long record have a spectrum of any shape.
+
+    >>> import chanest
+    >>> from chanest.doppler import DopplerLearner
+    >>> jakes_alone = DopplerLearner(shifted=False, rough=False, lines=False)
+    >>> tracker = chanest.make_tracker("doppler-sbl", learner=jakes_alone)
     """
 
     candidates: int = 7
@@ -133,9 +139,9 @@ class DopplerLearner:
         # On a long record, a spectrum that is too narrow explains no more than one that is white. Fast fading
         # leaves little room between the two, so the first round steps more finely at the wide end.
         first = 1 - (1 - evenly) ** 2 if len(series.times) > LONG_RECORD else evenly
-        for places in [first] + (self.zooms - 1 - (self.zooms > 2 and np.ptp(series.times) < prior.slot)) * [
-            evenly
-        ]:
+        # A few snapshots cannot show a finer width, and for pilots on any elements each width costs most.
+        is_brief = len(series.times) <= LONG_RECORD / 2 or isinstance(series, ElementSeries)
+        for places in [first] + (self.zooms - 1 - (is_brief and self.zooms > 2)) * [evenly]:
             logs = low[:, None] + (high - low)[:, None] * places
             family = Spectrum.of(**{parameter: np.exp(logs)})
             cost = turned.deviance(family.shapes(distinct)[..., place.reshape(lags.shape)])
@@ -167,7 +173,10 @@ def learn_fading(
     def spectrum_of(series: Series) -> Spectrum:
         if len(series.times) < 2:
             return Spectrum.of(spread=np.zeros((links, 1)))
-        return learner(series, prior, final)
+        spectrum = learner(series, prior, final)
+        if not isinstance(spectrum, Spectrum) or spectrum.weight.shape[:-1] != (links,):
+            raise InputError(f"The learner must return a Spectrum whose fields are [{links} links, shapes].")
+        return spectrum
 
     joined = spectrum_of(series)
     # The autocorrelation is tabulated far enough to serve until the next search.

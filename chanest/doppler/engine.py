@@ -38,6 +38,10 @@ class Schedule:
             whenever the pilots call for it. 0 is never.
         steps: Follow steps of the gain, the phase and the timing between slots.
         phase_noise: Follow a phase that walks from symbol to symbol.
+
+    >>> import chanest
+    >>> from chanest.doppler import Schedule
+    >>> tracker = chanest.make_tracker("doppler-sbl", schedule=Schedule(power_period=1))
     """
 
     passes: int = 3

@@ -164,12 +164,14 @@ class IterativePosterior:
         # The leakage has the log-determinant of as much further noise, less what the comb counts of it.
         leaked = (self._efficiency - 1 - np.log(self._efficiency)) @ counts
         log_det = counts.sum() * np.log(noise_var) + smoother.by_link(self.comb.information()) + leaked
-        factors = on_comb.quality, on_comb.sparsity, on_comb.from_noise
+        quality, sparsity, from_noise = map(self._coefficients, on_comb[1:4])
         return Evidence(
             -(sequences * log_det + (misfit + smoother.by_link(penalty)) / noise_var),
-            *(self._coefficients(one) for one in factors),
-            noise_quality=misfit / noise_var**2,
-            noise_sparsity=sequences * np.maximum(counts.sum() - self._freedom, counts.sum() / 4) / noise_var,
+            quality,
+            sparsity,
+            from_noise,
+            misfit / noise_var**2,
+            sequences * np.maximum(counts.sum() - self._freedom, counts.sum() / 4) / noise_var,
         )
 
     def smoothed(self, values: Array) -> Array:

@@ -213,7 +213,7 @@ class Posterior(Protocol):
     def evidence(self) -> Evidence: ...
 
     def smoothed(self, values: Array) -> Array:
-        """The mean of the signal in the last snapshots, if they were `values` [B, any, some, m] and others 0."""
+        """The signal's mean in the last snapshots, if they were `values` [B, any, o, m] and others 0."""
 
     def mean(self, at: Vector) -> Array:
         """The posterior mean at the steps `at`, [B, L, at, N]."""

@@ -28,6 +28,15 @@ class PowerEvidence:
         quality: The energy that the data show at each coefficient.
         sparsity: The energy that the present powers expect there. Their ratio is 1 at a maximum.
         oversampling: How many candidate delays share a resolution cell, or None for another dictionary.
+
+    >>> import numpy as np
+    >>> import chanest
+    >>> def plain_sbl(evidence):
+    ...     return evidence.power * evidence.quality / evidence.sparsity
+    >>> A = np.random.default_rng(0).standard_normal((8, 16))
+    >>> estimate = chanest.track("doppler-sbl", np.tile(A[:, 3], (5, 1)), A, noise_var=1e-4, prior=plain_sbl)
+    >>> int(estimate.learnt["power"].argmax())
+    3
     """
 
     def __init__(
@@ -100,6 +109,10 @@ class SparsePrior:
 
     Attributes:
         least_gain: The log-likelihood that a power must gain to be kept.
+
+    >>> import chanest
+    >>> from chanest.doppler import SparsePrior
+    >>> tracker = chanest.make_tracker("doppler-sbl", prior=SparsePrior(least_gain=3.0))
     """
 
     least_gain: float = 1.0
@@ -133,6 +146,10 @@ class ClusterPrior:
         sample_reuse: Neighbouring delays see the same samples, and together count them this many times.
         most_leakage: The most that other delays add to a cell, as a multiple of its noise. Without a bound,
             neighbouring delays could each leave a strong path to the others, and all let it go.
+
+    >>> import chanest
+    >>> from chanest.doppler import ClusterPrior
+    >>> tracker = chanest.make_tracker("doppler-sbl", prior=ClusterPrior(ends=0.3))  # short clusters
     """
 
     starts: float = 0.012

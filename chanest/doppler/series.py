@@ -21,7 +21,7 @@ from chanest.inference.kronecker import KroneckerSolve, TimeBasis, modal_basis
 
 @dataclass(frozen=True)
 class _Series:
-    """y [B, L, o, any] at `times`, whose signal has the `amplitude` [B, o], under noise of `noise_var` [B]."""
+    """y [B, L, o, any] at `times`, with a signal of `amplitude` [B, o] and noise of `noise_var` [B]."""
 
     y: Array
     times: Vector
@@ -103,7 +103,7 @@ class ModeSeries(_Series):
         return self.y.shape[1] * (self.gain > 0) / (1 if np.iscomplexobj(self.y) else 2)
 
     def slopes(self, kernel: Matrix) -> tuple[float, Vector, Vector]:
-        """For a single link: the deviance, and the quality and sparsity factors of `Evidence` for each lag."""
+        """For a single link: the deviance, and the quality and sparsity factors for each lag."""
         time = TimeBasis.of(self._masked(kernel[None, None])[0, 0])
         gain = self.gain[0]
         solve = KroneckerSolve(time.rotate(self.y[0]), time, gain, self.noise_var[0])
@@ -221,7 +221,7 @@ Series = ModeSeries | PatternSeries | ElementSeries
 
 
 def _scaled_deviance(kernels: Array, snapshot: Vector, static: Matrix, noise_var: float, z: Matrix) -> Vector:
-    """Of z [L, P] under each kernel. Too low a power would pass for fast fading, so the scale is left free."""
+    """Of z [L, P] under each kernel. Too low a power would pass for fast fading, so the scale is free."""
     factor, solve = get_lapack_funcs(("potrf", "trtrs"), [kernels, static, z])
     pairs, deviances = snapshot[:, None] * kernels.shape[-1] + snapshot, []
     for kernel in kernels:

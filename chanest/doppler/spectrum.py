@@ -16,6 +16,11 @@ class Spectrum(NamedTuple):
     `spread` alone is Jakes fading, `decay` alone is AR(1), and neither is a single moving path.
     Frequencies are in cycles per step, and the weights sum to 1. Each field is [..., shapes], with any
     leading axes for a batch of spectra.
+
+    >>> import numpy as np
+    >>> from chanest.doppler import Spectrum
+    >>> Spectrum.of(spread=0.01).autocorrelation(np.array([0, 10])).round(2).tolist()
+    [1.0, 0.9]
     """
 
     weight: Array

@@ -14,7 +14,6 @@ from chanest.arrays import Matrix, Vector, abs2
 from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.doppler.model import Comb
 from chanest.doppler.tiles import tiles
-from chanest.doppler.tuning import SIGNIFICANCE
 from chanest.estimate import Estimate
 from chanest.recordings.delay_window import bulk_delay, mean_delay, occupied_delays
 from chanest.recordings.interpolation import resample
@@ -33,6 +32,7 @@ _EARLY = 0.4  # the share of the circle of delays that is placed before their me
 _CLEARLY_BETTER = 4.0
 _SPARSE = 1 / 3  # the most coefficients in its support for each tone
 _DYNAMIC_RANGE = 1e-5  # of a profile that is a transform
+_LEAST_SNR = 10.0  # of a delay in the support
 _MARGIN = 3  # resolution cells that are kept on each side of the support
 
 
@@ -157,7 +157,7 @@ def _transformed(
     power = abs2(mean).mean(axis=0)
     # The errors of neighbouring tones are alike, so `var` is too low to tell the support.
     noise = result.coefficients.learnt["noise_var"] * (weights**2).sum() / len(mean)
-    support = power > max(_DYNAMIC_RANGE * power.max(), 2 * SIGNIFICANCE * noise)
+    support = power > max(_DYNAMIC_RANGE * power.max(), _LEAST_SNR * noise)
     learnt = result.coefficients.learnt | {"power": power}
     found = replace(result.coefficients, mean=mean, var=var, support=support, learnt=learnt)
     return _trimmed(found, delays, oversampling)

@@ -10,7 +10,6 @@ import numpy as np
 from chanest.arrays import TINY, Matrix, Vector, abs2, adjoint, compressed
 from chanest.dictionaries import delay_dictionary, resolvable_span
 from chanest.doppler.tiles import tiles
-from chanest.doppler.tuning import SIGNIFICANCE
 from chanest.recordings.envelope import Envelope, likely_envelopes
 from chanest.recordings.interpolation import interpolate
 
@@ -26,6 +25,9 @@ _WHITE_GAIN = 5 / 9
 _CAUTION = 0.6
 # The odds of a path fall as this power of its distance from the mean delay. Early ones count as farther.
 _TAIL, _EARLY = 8, 1.5
+
+# How strongly the result leans to straight lines, and the standard deviations that chance may reach.
+_CAUTION, _DEVIATIONS = 5.0, 2.5
 
 
 def predict_tones(
@@ -49,7 +51,7 @@ def predict_tones(
             mean[:, served], var[served] = _krige(h[:, near], seen[near], wanted[served], centre, lead)
     # The two predictions are averaged as far as their difference is small beside that lead.
     difference = np.nan_to_num(sparse - mean)
-    mean += difference / 2 * lead / (lead + SIGNIFICANCE * abs2(difference).mean() + TINY)
+    mean += difference / 2 * lead / (lead + _CAUTION * abs2(difference).mean() + TINY)
     level, turn = delay_dictionary(-centre, seen), delay_dictionary(centre, wanted)
     return mean + _smooth_part(residual * level, seen, wanted) * turn, var
 
@@ -142,7 +144,7 @@ def _smooth_part(residual: Matrix, seen: Vector, wanted: Vector) -> Matrix:
     interference. Each packet gets the correlation of all, unless its own is significantly higher.
     """
     product, energy = (residual[:, 1:] * residual[:, :-1].conj()).real.sum(axis=1), abs2(residual).sum(axis=1)
-    chance = SIGNIFICANCE / 2 / np.sqrt(2 * len(seen))
+    chance = _DEVIATIONS / np.sqrt(2 * len(seen))
     usual = np.mean(product / (energy + TINY))
     own = product / (energy + TINY)
     correlation = np.clip(np.where(own > usual + chance, own, usual), 0.0, 1.0)[:, None]

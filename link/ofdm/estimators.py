@@ -17,15 +17,17 @@ from chanest.link.ofdm.references import Genie, Lmmse
 from chanest.plugins import check_options, import_object
 from chanest.receivers.ofdm.grid_estimator import GridEstimator
 from chanest.receivers.ofdm.layout import GridLayout, Paths
+from chanest.receivers.ofdm.options import runs_on_engine
 from chanest.receivers.ofdm.registry import REFERENCES, registered_estimators
 from chanest.trackers.base import Tracker
-from chanest.trackers.registry import DEFAULT_TRACKER, tracker_names
+from chanest.trackers.registry import DEFAULT_TRACKER, tracker_class, tracker_names
 
 
 class ChannelEstimate(NamedTuple):
     """`h_hat` and `err_var` of the scored slots, [slots, antennas, streams, symbols, K].
 
-    With `is_told`, the receiver is a reference that knows the power of the interference.
+    With `is_told`, the receiver is a reference that knows the power of the interference. `excess_noise` is
+    what an estimator has found in its pilots beyond the thermal noise, [slots].
     """
 
     h_hat: Array
@@ -33,6 +35,7 @@ class ChannelEstimate(NamedTuple):
     seconds: float
     paths: Paths | None = None
     is_told: bool = False
+    excess_noise: Array | None = None
 
 
 # Takes the trial, its noisy y [slots, antennas, symbols, fft_size], and the noise variance.
@@ -77,7 +80,9 @@ class Lineup(NamedTuple):
         if found is None and spec.name not in tracker_names():
             raise unknown_name("receiver", spec.name, [*self.offered, *tracker_names(), *own])
         if found is None or (isinstance(found, type) and issubclass(found, Tracker)):
-            beams = {"array_shape": self.array_shape} if spec.name == "doppler-sbl" else {}
+            beams = (
+                {"array_shape": self.array_shape} if runs_on_engine(found or tracker_class(spec.name)) else {}
+            )
             options = {"tracker": found or spec.name, **self.defaults, **beams, **spec.options}
             if options.keys().isdisjoint({"precision", "device"}):
                 return partial(self._run_block, GridEstimator(self.layout, **options))
@@ -135,6 +140,7 @@ class Lineup(NamedTuple):
         if stateful:
             block.reset()
         shape, slots, start = (1, 1, y.shape[1], *self.layout.pilots.shape), [], time.perf_counter()
+        excess = []
         for slot in range(0 if stateful else self.warmup, len(y)):
             h_hat, err_var = _on_arrays(block, y[slot][None, None], no)
             if h_hat.shape != shape:
@@ -146,9 +152,18 @@ class Lineup(NamedTuple):
             if slot >= self.warmup:
                 by_stream = (y.shape[1], *self.layout.stream_pilots.shape)
                 slots.append([np.broadcast_to(part, shape).reshape(by_stream) for part in (h_hat, err_var)])
+                excess.append(excess_noise(block, no))
         seconds, paths = time.perf_counter() - start, getattr(block, "paths", None)
         h_hat, err_var = map(np.array, zip(*slots, strict=True))
-        return ChannelEstimate(h_hat, err_var, seconds, paths if isinstance(paths, Paths) else None)
+        paths = paths if isinstance(paths, Paths) else None
+        return ChannelEstimate(h_hat, err_var, seconds, paths, excess_noise=np.array(excess))
+
+
+def excess_noise(block: Any, no: float) -> float:
+    """The interference that chanest's own estimator has found in the last slot, for the equaliser."""
+    estimator = getattr(block, "_estimator", block)
+    shown = float(estimator.noise_var.mean()) if isinstance(estimator, GridEstimator) else no
+    return shown - no if shown > 1.001 * no else 0.0
 
 
 def _on_arrays(block: Any, y: Array, no: float) -> tuple[Array, Array]:

@@ -206,7 +206,13 @@ class GridLink(Link[Trial]):
         y, no = self._received(trial, snr_db)
         estimate = receiver(trial.reception, y, no)
         scored, interference = slice(self.settings.warmup, None), trial.reception.interference
-        known = y[scored].take(self.layout.used, axis=-1), estimate.h_hat, estimate.err_var, no
+        err_var = estimate.err_var
+        if estimate.excess_noise is not None and estimate.excess_noise.any():
+            # The equaliser adds each stream's err_var to the noise.
+            err_var = err_var + (estimate.excess_noise / err_var.shape[2]).astype(err_var.dtype).reshape(
+                -1, 1, 1, 1, 1
+            )
+        known = y[scored].take(self.layout.used, axis=-1), estimate.h_hat, err_var, no
         if estimate.is_told and interference is not None:
             x_hat, no_eff = equalise_told(*known, self.data_elements, interference[scored])
         else:

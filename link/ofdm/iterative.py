@@ -13,6 +13,7 @@ from chanest.arrays import Array, Vector
 from chanest.link.coding.decoding import MAX_LLR, Code
 from chanest.link.coding.qam import Qam
 from chanest.link.ofdm.equaliser import equalise
+from chanest.link.ofdm.estimators import excess_noise
 from chanest.receivers.ofdm.data_aided import Refiner
 from chanest.receivers.ofdm.grid_estimator import GridEstimator
 from chanest.receivers.ofdm.layout import GridLayout, Paths
@@ -104,10 +105,10 @@ class _Trial:
         )
         self.seconds += time.perf_counter() - start
         blocks, used = np.flatnonzero(self._last_slots == slot), y.take(receiver.layout.used, axis=-1)
+        no = self._no + excess_noise(receiver.estimator, self._no)
         for done in range(receiver.passes + 1):
             x_hat, no_eff = (
-                part[:, 0]
-                for part in equalise(used[None], h_hat[None], err_var[None], self._no, receiver.data)
+                part[:, 0] for part in equalise(used[None], h_hat[None], err_var[None], no, receiver.data)
             )
             self.llr[slot] = self._qam.demap(x_hat, no_eff, max_log=self._max_log)
             self._decode(blocks[~self._valid[blocks].all(axis=1)], first=done == 0)

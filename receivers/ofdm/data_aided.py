@@ -81,7 +81,7 @@ class Refiner:
             shape = (*self._y.shape[:2], *self._pilots.shape)
             h_hat, err_var = np.empty(shape, complex), np.empty(shape)
             for stream in self._streams:
-                stream.predict(0, h_hat, err_var)
+                stream.predict(0, h_hat, err_var, self._y)
             self._first = list(map(Response, h_hat, err_var))
             if self.carries:
                 self._first = [self._carried(link, plain) for link, plain in enumerate(self._first)]

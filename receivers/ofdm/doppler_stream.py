@@ -61,6 +61,8 @@ class DopplerStream:
         noise_shares: Each antenna's noise over its link's mean, [links, antennas].
     """
 
+    states: list[list[StreamState | None]]
+
     def __init__(self, layout: GridLayout, streams: list[int], options: DopplerOptions) -> None:
         self.layout, self._streams, self._options = layout, streams, options
         self.ports = [Port(self, place, stream) for place, stream in enumerate(streams)]
@@ -86,7 +88,7 @@ class DopplerStream:
 
     def stages(self) -> Stages:
         _, ports, (stream, *_) = self.parts[0]
-        stages = list(engine_stages(ports, stream, self.layout.sample_rate, reads_data=self._reads_data))
+        stages = list(engine_stages(ports, stream, self.layout.sample_rate, reads_data=self.reads_data))
         if self.bundle_size:
             stages.insert(0, ("Bundles", f"Each {self.bundle_size} subcarriers are estimated apart."))
         return Stages(self._streams, stages)
@@ -109,7 +111,7 @@ class DopplerStream:
         if self._finds_spurs():
             self._estimate(self._pilots(y, noise_var), h_hat, err_var)
         for port in self.ports:
-            port.follow_phase(0, h_hat, err_var, y if self._reads_data else None)
+            port.follow_phase(0, h_hat, err_var, y)
             for part, (_, state) in zip(self.parts, port.fits, strict=True):
                 rates = self.layout.sample_rate, self.layout.symbol_rate
                 for warning in findings(part.streams[port.place], state, *rates):
@@ -129,7 +131,7 @@ class DopplerStream:
         return Paths(delays + frame.slope[0] / turn, gains * factor[:, None])
 
     @property
-    def _reads_data(self) -> bool:
+    def reads_data(self) -> bool:
         """Whether the data can show the phase: they are one stream's, and may all be looked at."""
         is_on = self._options.settings.parts.schedule.phase_noise and self._options.lag is None
         return is_on and len(self.layout.stream_pilots) == 1
@@ -140,7 +142,7 @@ class DopplerStream:
             self._splits = {key: parts for key, parts in self._splits.items() if not key[1]}
             self._splits[size, spurs] = list(self._split(size, spurs, reused or []))
         self.bundle_size, self._spurs, self.parts = size, spurs, self._splits[size, spurs]
-        self.states: list[list[StreamState | None]] = [[None] * len(self._streams) for _ in self.parts]
+        self.states = [[None] * len(self._streams) for _ in self.parts]
 
     def _split(self, size: int | None, spurs: tuple[int, ...], reused: list[Part]) -> Iterator[Part]:
         layout, (settings, memory, array_shape, *_) = self.layout, self._options
@@ -220,14 +222,14 @@ class DopplerStream:
         spurs = tuple(np.union1d(found, self._spurs).astype(int).tolist())
         if not found.size or len(spurs) > max(MOST_SPURS * len(tones), 2):
             return False
+        # Despreading smears a strong spur over the pairs next to it.
+        reach = 2 * (tones[2] - tones[0]) if ports.code else 0
         cause = (
-            "carrier leakage"
-            if 0 in found and len(set(found)) <= 1 + bool(ports.code)
-            else "narrowband interference"
+            "carrier leakage" if 0 in found and np.abs(found).max() <= reach else "narrowband interference"
         )
         warnings.warn(
-            f"The pilots at subcarrier {', '.join(map(str, np.unique(found)))}, counted from DC, hold {cause}, so "
-            "they are left out. The data on that subcarrier suffer from it too.",
+            f"The pilots at subcarrier {', '.join(map(str, np.unique(found)))}, counted from DC, hold "
+            f"{cause}, so they are left out. The data there suffer from it too.",
             ChanestWarning,
             stacklevel=3,
         )
@@ -287,19 +289,20 @@ class Port(NamedTuple):
             for state, one in tracks
         )
 
-    def predict(self, slots: int, h_hat: Array, err_var: Array) -> None:
-        """Fill in this stream's outputs for the slot that lies `slots` after the newest."""
+    def predict(self, slots: int, h_hat: Array, err_var: Array, y: Array | None = None) -> None:
+        """Fill in this stream's outputs for the slot `slots` after the newest, whose y may be at hand."""
         at = np.arange(self.group.layout.num_symbols)
         for part, (columns, state) in zip(self.group.parts, self.fits, strict=True):
             response = part.streams[self.place].response(
                 state, (self.slot + slots) * len(at) + at, self.noise_shares
             )
             _place(response, at, columns, h_hat[:, :, self.stream], err_var[:, :, self.stream])
-        self.follow_phase(slots, h_hat, err_var, None)
+        self.follow_phase(slots, h_hat, err_var, y)
 
     def follow_phase(self, slots: int, h_hat: Array, err_var: Array, y: Array | None) -> None:
         """Allow for phase noise on the symbols without pilots. With y, their data say what it was."""
         symbols, state = self.group.layout.num_symbols, self.fits[0][1]
+        y = y if self.group.reads_data else None
         walk = state.gather(lambda track: track.frame.walk)
         known = state.pilots.times - (self.slot + slots) * symbols
         at = np.setdiff1d(np.arange(symbols), known)

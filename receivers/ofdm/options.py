@@ -38,7 +38,7 @@ def engine_settings(
 
 
 def runs_on_engine(kind: type[Tracker]) -> bool:
-    """Whether a tracker is `doppler-sbl`, or a subclass that leaves the methods which estimate as they are."""
+    """Whether a tracker is `doppler-sbl`, or a subclass that overrides none of its ways to estimate."""
     methods = "track", "fit", "step", "start", "advance", "flush"
     return issubclass(kind, DopplerSBL) and all(getattr(kind, m) is getattr(DopplerSBL, m) for m in methods)
 

@@ -34,7 +34,7 @@ from chanest.studies.storage.manifest import AnotherStudy, Manifest, describe
 from chanest.studies.storage.named_files import NamedFiles
 from chanest.studies.storage.store import Store
 from chanest.text import PathLike
-from chanest.trackers.registry import registered_trackers
+from chanest.trackers.registry import DEFAULT_TRACKER, registered_trackers
 
 
 def run_study(
@@ -142,6 +142,12 @@ def _names(job: Job) -> set[str]:
     names: list[Any] = [*job.scenario.import_paths()]
     for spec in job.receivers.values():
         names += [spec.name, *map(spec.options.get, CLASS_OPTIONS)]
+        if spec.name == DEFAULT_TRACKER or DEFAULT_TRACKER in map(spec.options.get, CLASS_OPTIONS):
+            own = spec.options.get("estimator_options", spec.options.get("tracker_options", spec.options))
+            parts = (
+                [own.get(role) for role in ("prior", "learner", "schedule")] if isinstance(own, dict) else []
+            )
+            names += [part.get("name") if isinstance(part, dict) else part for part in parts]
     return {name for name in names if isinstance(name, str)}
 
 

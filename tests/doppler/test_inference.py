@@ -1,5 +1,7 @@
 """Each form of the posterior against one dense joint Gaussian."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,13 +9,26 @@ from hypothesis import strategies as st
 from references import joint_gaussian
 from scipy.linalg import toeplitz
 
-from chanest.arrays import gaussian
+from chanest.arrays import abs2, gaussian
+from chanest.channels import JakesFading
+from chanest.doppler.elements import DenseSmoother
+from chanest.doppler.iterative import IterativeSmoother
 from chanest.doppler.learning import Fit
-from chanest.doppler.model import Comb, Fading, Observations, Patterns, Statistics, matrices
+from chanest.doppler.model import (
+    Comb,
+    Elements,
+    Fading,
+    Observations,
+    Patterns,
+    Statistics,
+    comb_columns,
+    matrices,
+)
 from chanest.doppler.series import series_of
 from chanest.doppler.spectrum import Spectrum
 from chanest.doppler.tiles import tiles
 from chanest.inference.toeplitz import ToeplitzInverse
+from chanest.metrics import to_db
 
 STEPS, TIMES, LINKS, ROWS, ATOMS = np.arange(9), np.array([0, 2, 3, 6]), 2, 4, 10
 SPECTRUM = Spectrum.of(
@@ -24,7 +39,7 @@ SPECTRUM = Spectrum.of(
 def dense(observations, statistics, link):
     """Mean, covariance and log-likelihood for each sequence of a link. A lost snapshot has an A of zero."""
     A = np.zeros((9, ROWS, ATOMS), complex)
-    A[TIMES] = matrices(observations.sensing, 4) * observations.received[link, :, None, None]
+    A[TIMES] = matrices(observations.sensing, 4) * observations.amplitude[link, :, None, None]
     prior = np.kron(statistics.fading.kernel(STEPS, STEPS)[link], np.diag(statistics.power[link]))
     y = np.zeros((observations.y.shape[1], 9, ROWS), complex)
     y[:, TIMES] = observations.y[link]
@@ -37,15 +52,18 @@ def problem(form, seed=0):
         "comb": Comb(ROWS, ATOMS),
         "matrix": gaussian(rng, (ROWS, ATOMS)),
         "patterns": Patterns(gaussian(rng, (3, ROWS, ATOMS)), np.array([0, 1, 0, 2])),
+        "elements": Elements(gaussian(rng, (2, 4, ROWS)), 7, np.arange(-1, 4)),
     }[form]
     received = np.array([[True] * 4, [True, False, True, True]])
-    observations = Observations(gaussian(rng, (LINKS, 2, 4, ROWS)), TIMES, sensing, received)
-    # The second link's channel is drawn anew every five steps.
-    fading = Fading.of(SPECTRUM, np.array([0, 5]))
+    observations = Observations(
+        gaussian(rng, (LINKS, 2, 4, ROWS)), TIMES, sensing, received, rng.uniform(0.5, 2, (2, 4))
+    )
+    # Most of the second link's channel is drawn anew every five steps.
+    fading = Fading.of(SPECTRUM, np.array([0, 0.8]), 5)
     return observations, Statistics(rng.random((LINKS, ATOMS)) + 0.1, fading, np.array([0.3, 0.05]))
 
 
-every_form = pytest.mark.parametrize("form", ["comb", "matrix", "patterns"])
+every_form = pytest.mark.parametrize("form", ["comb", "matrix", "patterns", "elements"])
 
 
 @every_form
@@ -122,8 +140,49 @@ def test_an_observation_may_have_a_variance_of_its_own(form):
     np.testing.assert_allclose(fit.posterior.mean(TIMES)[0, 0], expected, atol=1e-9)
 
 
-def test_the_doppler_search_on_changing_pilots_ranks_kernels_by_the_joint_gaussians_likelihood():
-    observations, statistics = problem("patterns")
+@every_form
+def test_the_precision_of_the_last_snapshots_is_the_joint_gaussians(form):
+    observations, statistics = problem(form)
+    A = matrices(observations.sensing, 4) * observations.amplitude[0, :, None, None]
+    kernel, noise_var = statistics.fading.kernel(TIMES, TIMES)[0], statistics.noise_var[0]
+    covariance = np.einsum("ts,tmn,n,skn->tmsk", kernel, A, statistics.power[0], A.conj()).reshape(16, 16)
+    precision = np.linalg.inv(covariance + noise_var * np.eye(16))[8:, 8:]
+    values = gaussian(np.random.default_rng(4), (LINKS, 3, 2, ROWS))
+    unexplained = (values - Fit.of(observations, statistics).posterior.smoothed(values))[0].reshape(3, 8)
+    np.testing.assert_allclose(unexplained / noise_var, values[0].reshape(3, 8) @ precision.T, atol=1e-9)
+
+
+@pytest.mark.parametrize("pattern", ["anywhere", "staggered", "phase-tracking", "two streams"])
+@pytest.mark.parametrize("noise_var", [0.1, 1e-4])
+def test_conjugate_gradients_find_the_exact_mean_and_nearly_the_exact_variance(pattern, noise_var):
+    rng, times, tones = np.random.default_rng(0), np.arange(14), np.arange(98)
+    on_dmrs = np.isin(times, [2, 11])[:, None] & (tones % 2 == 0)
+    weights = {
+        "anywhere": [rng.random((14, 98)) < 0.15],
+        "staggered": [(tones + 3 * times[:, None]) % 6 == 0],
+        "phase-tracking": [on_dmrs | (tones % 24 == 0)],
+        "two streams": np.array([tones % 6 < 2, (tones % 6 < 2) * (-1) ** tones])[:, None].repeat(14, 1),
+    }[pattern]
+    sensing = Elements(np.array(weights, complex), 288, np.arange(-3, 24))
+    power = np.tile(np.exp(-np.abs(sensing.bins) / 3) / 6, (1, len(weights)))
+    fading = Fading.of(Spectrum.of(spread=[[4e-3]]))
+    gains = JakesFading(4e-3, (3, power.size), rng)(14).swapaxes(0, 1) * np.sqrt(power)
+    y = (matrices(sensing, 14) @ gains[..., None])[..., 0] + np.sqrt(noise_var) * gaussian(rng, (3, 14, 98))
+    observations = Observations.of(y[None] * sensing.weights.any(axis=0), times, sensing)
+    exact, iterated = (
+        smoother(observations, fading).solve(power, np.array([noise_var]))
+        for smoother in (DenseSmoother, IterativeSmoother)
+    )
+    readout = np.pad(comb_columns(98, 288, sensing.bins), ((0, 0), (0, power.size - 27)))
+    variance = exact.variance(times, readout).mean()
+    assert abs2((iterated.mean(times) - exact.mean(times)) @ readout.T).mean() < 0.03 * variance
+    assert abs(to_db(iterated.variance(times, readout).mean() / variance)) < 1.5
+
+
+@pytest.mark.parametrize("form", ["patterns", "elements"])
+def test_the_doppler_search_on_changing_pilots_ranks_kernels_by_the_joint_gaussians_likelihood(form):
+    observations, statistics = problem(form)
+    observations = replace(observations, gain=None)
     A, y = matrices(observations.sensing, 4), observations.y[0].reshape(2, -1)
     static = np.einsum("tmn,n,skn->tmsk", A, statistics.power[0] + 1, A.conj())
     # The search scales the powers to the measured energy, and the whole covariance to its best fit.
@@ -134,7 +193,7 @@ def test_the_doppler_search_on_changing_pilots_ranks_kernels_by_the_joint_gaussi
         covariance = (static * kernel[:, None, :, None]).reshape(noise.shape) + noise
         energy = (y.conj().T * np.linalg.solve(covariance, y.T)).real.sum()
         expected.append(2 * np.linalg.slogdet(covariance)[1] + y.size * np.log(energy))
-    series = series_of(observations, statistics._replace(power=statistics.power + 1))
+    series = series_of(Fit.of(observations, statistics._replace(power=statistics.power + 1)))
     np.testing.assert_allclose(series.deviance(kernels[None])[0], expected)
 
 

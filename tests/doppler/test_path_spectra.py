@@ -5,8 +5,9 @@ import pytest
 from references import joint_gaussian
 
 from chanest.arrays import abs2, gaussian
-from chanest.doppler.doppler_search import DopplerPrior, learn_fading
+from chanest.doppler.doppler_search import DopplerLearner, DopplerPrior, learn_fading
 from chanest.doppler.grid import delay_spectra
+from chanest.doppler.learning import Fit
 from chanest.doppler.model import Fading, Observations, Statistics
 from chanest.doppler.path_posterior import PathPosterior
 from chanest.doppler.path_spectra import Lines
@@ -80,8 +81,9 @@ def test_the_search_for_fast_fading_finds_the_valley_that_brute_force_finds(seed
     y = (rays * gaussian(rng, (1, 2, 1, 8, 3))).sum(axis=-1) + 0.1 * gaussian(rng, (1, 2, 32, 8))
     observations = Observations.of(y, times, np.eye(8))
     start = Statistics(np.ones((1, 8)), Fading.of(Spectrum.of([[1.0]])), np.array([0.01]))
-    found = learn_fading(observations, start, DopplerPrior(), free=False).kernel(times, times)
+    series = series_of(Fit.of(observations, start))
+    found = learn_fading(series, DopplerLearner(), DopplerPrior(), final=False).kernel(times, times)
     tried = Spectrum.of(spread=np.linspace(0.001, 0.06, 60)[:, None]).kernel(times, times)
-    deviance = series_of(observations, start).deviance(np.concatenate([found, tried])[None])[0]
+    deviance = series.deviance(np.concatenate([found, tried])[None])[0]
     # The search resolves the width to a tenth, and so misses a little of the likelihood.
     assert deviance[0] < deviance[1:].min() + 0.1 * np.ptp(deviance[1:])

@@ -6,7 +6,7 @@ import chanest
 from chanest.arrays import gaussian
 from chanest.channels import JakesFading
 from chanest.dictionaries import angular_dictionary
-from chanest.doppler.engine import Engine, Noise
+from chanest.doppler.engine import Engine, Noise, Parts, Schedule
 from chanest.doppler.model import Observations
 from chanest.inference.modal import KernelSmoother
 from chanest.metrics import rmse, to_db
@@ -110,4 +110,4 @@ def test_a_search_that_is_cut_short_is_not_called_converged():
         Noise(np.ones(1), np.ones(1, bool)),
     )
     assert Engine().update(None, observations, noise).converged
-    assert not Engine(passes=4).update(None, observations, noise).converged
+    assert not Engine(Parts(schedule=Schedule(sparse_passes=4))).update(None, observations, noise).converged

@@ -106,13 +106,13 @@ def test_an_adjacent_symbol_costs_short_staggered_combs_nothing():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("no", [1.0, 1e-3])
-def test_screening_the_delays_of_irregular_pilots_costs_no_accuracy(no, monkeypatch):
+def test_iterating_on_many_irregular_pilots_costs_no_accuracy(no, monkeypatch):
     mask = comb(1, shape=(14, 480)) & (np.random.default_rng(0).random(480) < 0.3)
     delays = np.r_[CLUSTER - 9, 14.3, 31.7]
-    (screened,) = errors_with([mask], no, 16, delays=delays)
-    monkeypatch.setattr("chanest.doppler.grid.all_pilots.MAX_UNSCREENED", 480)
-    (whole,) = errors_with([mask], no, 16, delays=delays)
-    assert screened < whole + 0.5
+    (iterated,) = errors_with([mask], no, 16, delays=delays)
+    monkeypatch.setattr("chanest.doppler.learning.FEW_PILOTS", 480)
+    (factored,) = errors_with([mask], no, 16, delays=delays)
+    assert iterated < factored + 0.5
 
 
 def test_irregular_pilots_on_273_resource_blocks_are_nearly_as_good_as_a_comb():

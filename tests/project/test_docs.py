@@ -13,7 +13,7 @@ from project.manual import PAGES, ROOT, blocks, name_of
 
 API = [name for page in PAGES for name in re.findall(r"^\.\. auto\w+:: (\S+)", page.read_text("utf-8"), re.M)]
 API_INDEX = (ROOT / "docs/api/index.md").read_text("utf-8")
-PACKAGES = ["channels", "channels.files", "feedback", "link", "link.coding", "pilots", "receivers"]
+PACKAGES = ["channels", "channels.files", "doppler", "feedback", "link", "link.coding", "pilots", "receivers"]
 PACKAGES += ["recordings", "studies"]
 
 

@@ -81,7 +81,7 @@ class Band:
             residual, pilots, usual.state.fit.statistics.noise_var
         )
         paths = (snr > CERTAIN_CELL).reshape(len(links), -1, usual.channel.delays.shape[1]).any(axis=1)
-        fails |= paths[:, [0, -1]].any(axis=1)
+        fails |= np.asarray(paths)[:, [0, -1]].any(axis=1)
 
         tracks = [usual]
         for dictionary in self.dictionaries[1:]:
@@ -228,6 +228,6 @@ def _likelier(tracks: list[Track], rival: Track, margin: float) -> list[Track]:
 
 
 def _evidence(track: Track) -> Vector:
-    """The log-likelihood of the pilots, less the cost of the steps and what the powers gain by chance: [B]."""
+    """The log-likelihood, less the cost of the steps and what the powers gain by chance: [B]."""
     by_chance = PARAMETER_COST / 2 * _occupied_cells(track.channel)
     return track.state.fit.evidence.log_likelihood - track.costs.sum(axis=1) - by_chance

@@ -105,10 +105,10 @@ class Dictionary:
         return self._observations(window, sensing)
 
     def _by_pattern(self, window: Window) -> bool:
-        """Few tones carry barely more than the paths, so iterating would be slow and inexact on many symbols."""
+        """Few tones carry barely more than the paths, so iterating on them would be inexact."""
         is_own = len(window.weights) == 1 and np.array_equal(window.tones, self.model.tones)
         is_few = self.solver == "elements" and not self.wraps and is_own and len(window.tones) <= FEW_TONES
-        return is_few and np.count_nonzero(window.weights) > FEW_PILOTS
+        return bool(is_few and np.count_nonzero(window.weights) > FEW_PILOTS)
 
     @staticmethod
     def _observations(window: Window, sensing: Sensing) -> Observations:

@@ -16,7 +16,7 @@ _kaiser = lru_cache(maxsize=16)(np.kaiser)
 
 
 def checked_noise(window: Window) -> Noise:
-    """The noise to start from. The stated value stands unless the quietest corner of the pilots contradicts it.
+    """The noise to start from. The stated value stands unless the pilots' quietest corner contradicts it.
 
     A fit cannot make this check, since it explains a noise that is stated far too low by paths at all delays.
     """

@@ -105,7 +105,7 @@ class PilotModel:
         )
 
     def like(self, window: Window, limit: float | None = None) -> "PilotModel":
-        """The model of a window's pilots, on the same band. Its symbols count from the window's first slot."""
+        """The model of a window's pilots, on the same band."""
         symbols = window.times - min(window.times[0] - self.symbols[0], window.times[0])
         symbols = symbols if symbols[-1] <= self.symbols[-1] else np.arange(len(symbols))
         pilots = np.zeros((1, symbols[-1] + 1, len(self.subcarriers)), complex)
@@ -113,7 +113,7 @@ class PilotModel:
         return replace(PilotModel.of(pilots, self.subcarriers, self.fft_size), limit=limit or self.limit)
 
     def atoms(self, delays: Vector, origin: int = 0) -> Matrix:
-        """The response of a path at each delay, [K, N], with its phase counted from the subcarrier `origin`."""
+        """The response of a path at each delay, [K, N], with a phase of 0 at the subcarrier `origin`."""
         # A product of two short tables, since a complex exponential for every entry is slow.
         coarse, fine = np.divmod(self.subcarriers - self.subcarriers[0], 16)
         turn = -2j * np.pi / self.fft_size * delays

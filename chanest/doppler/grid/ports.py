@@ -18,7 +18,7 @@ from chanest.doppler.grid.band import Band
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.response import cell_snr
 from chanest.doppler.grid.window import Settings, Window
-from chanest.doppler.learning import noise_floor
+from chanest.doppler.learning import concentrate, noise_floor
 from chanest.doppler.model import Comb, Observations
 from chanest.doppler.tuning import CERTAIN_CELL, MIN_COMB
 
@@ -65,7 +65,7 @@ class CoverCode(NamedTuple):
         scale = parts[np.arange(streams), chosen]
         is_walsh = np.allclose(abs2(scale), abs2(parts).sum(axis=1)) and len(set(chosen)) == streams
         repeats = np.allclose(weights, codes[:, None, :, None], 0, 1e-4 * model.amplitude)
-        return cls(length, *np.divmod(chosen, 2), scale) if is_walsh and repeats else None
+        return cls(length, chosen // 2, chosen % 2, scale) if is_walsh and repeats else None
 
 
 @dataclass(frozen=True)
@@ -148,6 +148,9 @@ class Ports:
         observations = Observations.of(halves.reshape(links, -1, 1, pairs), np.zeros(1, int), comb)
         noise_var = np.maximum(window.stated_noise.mean(axis=1), noise_floor(observations))
         fit = first_fit(observations, np.minimum(noise_var, abs2(window.y).mean(axis=(1, 2, 3)) + 1e-30))
+        # The FFT's side lobes pass for paths at all delays. Each pass takes them about 30 dB down.
+        for _ in range(int(np.log10(cell_snr(fit, comb.atoms / pairs).max() + 1) // 3)):
+            fit = concentrate(fit, np.zeros(links, bool))
         gains = fit.posterior.mean(np.zeros(1, int))
         gains += fft.ifft(observations.y - fft.fft(gains)[..., :pairs], comb.atoms)
         # A wrong alias would swap the ports, so only certain paths have a say, beside one at zero.

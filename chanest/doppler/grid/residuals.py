@@ -28,17 +28,17 @@ def has_missed_path(residual: Array, window: Window, noise_var: Vector) -> Vecto
     )
 
 
-def is_biased(
+def bias_score(
     residual: Array, window: Window, noise_var: Vector, fft_size: int, delays: Matrix, snr: Matrix
 ) -> Vector:
-    """Whether the delays that hold paths hold more of the residual than the noise explains, [B]."""
+    """By how many standard deviations the residual exceeds the noise at the delays that hold paths, [B]."""
     step = max(int(np.gcd.reduce(window.tones - window.tones[0])), 1)
     size = fft.next_fast_len(2 * int(np.ptp(window.tones)) // step + 2)
     bins = np.round(delays * size * step / fft_size).astype(int) % size
     profile, weights = np.take_along_axis(_profile(residual, window, size, step), bins, 1), snr / (1 + snr)
     level = (profile * weights).sum(axis=1) / (weights.sum(axis=1) * noise_var + TINY)
     cells = [len(np.unique(own[heard] // 2)) + 1 for own, heard in zip(bins, snr > 1, strict=True)]
-    return level > 1 + 1 / np.sqrt(residual.shape[1] * np.array(cells))
+    return (level - 1) * np.sqrt(residual.shape[1] * np.array(cells))
 
 
 def spurs(residual: Array, window: Window, noise_var: Vector) -> Vector:

@@ -13,7 +13,7 @@ from chanest.doppler.comb import CombPosterior
 from chanest.doppler.grid.aliases import cut_delays
 from chanest.doppler.grid.delay_spectra import DelaySpectra, refined_gains
 from chanest.doppler.grid.dictionary import Dictionary
-from chanest.doppler.grid.error_variance import beyond_pilots, learning_error
+from chanest.doppler.grid.error_variance import beyond_pilots, fading_error, learning_error
 from chanest.doppler.grid.window import Window
 from chanest.doppler.iterative import IterativePosterior
 from chanest.doppler.learning import Fit
@@ -125,7 +125,9 @@ class Channel:
         for link in self.spectra:
             own = self.take(np.array([link]))
             mean[link], variance[link] = own._with_own_spectra(at, mean[link], variance[link])
-        return mean, variance + beyond_pilots(variance, self.learning_error)
+        return mean, variance + beyond_pilots(variance, self.learning_error) + fading_error(
+            self.fit, variance
+        )
 
     def _with_own_spectra(self, at: Vector, mean: Array, variance: Matrix) -> tuple[Array, Matrix]:
         """What replaces the response and the posterior variance of a single link."""

@@ -41,7 +41,9 @@ def _delay_findings(stream: Stream, state: StreamState, sample_rate: float) -> I
 
 def _noise_findings(state: StreamState) -> Iterator[ChanestWarning]:
     stated, y = state.pilots.stated_noise.mean(axis=1), state.pilots.y
-    floor = state.gather(lambda track: comb_noise_floor(track.window.y)) * abs2(y).mean(axis=(1, 2, 3))
+    floor = state.gather(lambda track: np.array(comb_noise_floor(track.window.y))) * abs2(y).mean(
+        axis=(1, 2, 3)
+    )
     if ((stated > 0) & (floor > 0) & (state.noise_var > FAR_OFF * np.maximum(stated, floor))).any():
         yield ChanestWarning(
             "The pilots hold more than the channel and the stated noise can explain, and the estimator takes "

@@ -75,7 +75,7 @@ class Frame(NamedTuple):
         return np.exp(1j * phase)[..., None] * np.exp(-1j * np.outer(self.slope, tones))[:, None]
 
     def undo(self, window: Window) -> Window:
-        """Pilots as they were received, turned back. Their noise keeps its size, so the gain is only noted."""
+        """The received pilots, turned back. Their noise keeps its size, so the gain is only noted."""
         turns = self.turns(window.times, window.tones)
         y = window.y if turns is None else window.y * turns.conj()[:, None]
         return window._replace(y=y, gain=self.gain[:, None] * window.gain)

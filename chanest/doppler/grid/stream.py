@@ -12,7 +12,7 @@ from chanest.doppler.grid.beams import by_antenna
 from chanest.doppler.grid.delay_spectra import with_delay_spectra
 from chanest.doppler.grid.error_variance import holding_error
 from chanest.doppler.grid.off_grid import off_grid_channels
-from chanest.doppler.grid.residuals import excess_power, is_biased, spurs
+from chanest.doppler.grid.residuals import bias_score, excess_power, spurs
 from chanest.doppler.grid.response import Channel
 from chanest.doppler.grid.window import Window
 
@@ -115,13 +115,15 @@ class Stream:
         for place, channel in off_grid_channels(track.channel, track.window, self.band.settings):
             state.shown.append(track.take(np.array([place]))._replace(channel=channel))
 
-        kept, places = (
-            np.ones(len(track.links), bool),
-            np.flatnonzero(self._is_due(track, pilots, residual) | doubted),
+        kept, (is_due, is_suspect) = np.ones(len(track.links), bool), self._doubts(track, pilots, residual)
+        is_suspect |= doubted | (excess > 0)
+        has_past = (
+            len(track.window.times) > len(pilots.times) and self.band.settings.parts.schedule.check_period
         )
+        places = np.flatnonzero((is_due | is_suspect) & bool(has_past))
         for alone in self.band.acquire(pilots.take(places), track.links[places]) if places.size else []:
             own = np.searchsorted(track.links, alone.links)
-            lead, bias, is_broken = self._compare(track.take(own), alone, pilots.take(own), doubted[own])
+            lead, bias, is_broken = self._compare(track.take(own), alone, pilots.take(own), is_suspect[own])
             wins = lead < 1
             state.unexplained[alone.links] = np.maximum(state.unexplained[alone.links], bias) * ~wins
             state.doubted[alone.links], kept[own] = (lead < NARROW_LEAD) & ~is_broken, ~is_broken
@@ -134,21 +136,22 @@ class Stream:
             spurs=np.union1d(state.spurs, spurs(residual, pilots, pilots.stated_noise[:, -1] + TINY))
         )
 
-    def _is_due(self, track: Track, pilots: Window, residual: Array) -> Vector:
-        """The links whose memory is to be checked."""
+    def _doubts(self, track: Track, pilots: Window, residual: Array) -> tuple[Vector, Vector]:
+        """The links whose memory is due for a check, and those with evidence against it."""
         period, state, channel = self.band.settings.parts.schedule.check_period, track.state, track.channel
-        if not period or len(track.window.times) == len(pilots.times):
-            return np.zeros(len(track.links), bool)
         _, fading, noise_var = state.fit.statistics
-        biased = is_biased(residual, pilots, noise_var, self.band.model.fft_size, channel.delays, channel.snr)
-        return biased | state.searched | (fading.renewal == 1) | (state.age % period == 0)
+        if not period or len(track.window.times) == len(pilots.times):
+            return np.zeros(len(noise_var), bool), np.zeros(len(noise_var), bool)
+        score = bias_score(residual, pilots, noise_var, self.band.model.fft_size, channel.delays, channel.snr)
+        is_due = (score > 1) | state.searched | (state.age % period == 0)
+        return is_due, (score > 2) | (state.surprised == state.age) | (fading.renewal == 1)
 
     def _compare(
-        self, remembered: Track, alone: Track, pilots: Window, doubted: Vector
+        self, remembered: Track, alone: Track, pilots: Window, is_suspect: Vector
     ) -> tuple[Vector, Vector, Vector]:
         """The error of the slot alone over that with memory, the latter's bias, and whether that is certain.
 
-        The residual plus twice the degrees of freedom is Stein's unbiased estimate of the error at the pilots.
+        The residual plus twice the degrees of freedom is Stein's unbiased estimate of the pilots' error.
         """
         length = self.band.settings.doppler.slot
         at = pilots.times[0] // length * length + np.arange(length)
@@ -161,12 +164,10 @@ class Stream:
         unit = alone.state.fit.statistics.noise_var / pilots.energy
         deviation = np.sqrt(2 * distance * unit / pilots.energy) + unit
         # The memory gets the benefit of the doubt, unless something else speaks against it.
-        surprised = remembered.state.surprised == remembered.state.age
-        is_trusted = ~(surprised | doubted | (remembered.state.fit.statistics.fading.renewal == 1))
-        bias = np.maximum(overlooked[0] - overlooked[1] - deviation / 2 * is_trusted, 0.0)
+        bias = np.maximum(overlooked[0] - overlooked[1] - deviation / 2 * ~is_suspect, 0.0)
         is_certain = bias > 3 * deviation
         # A wrong past also bends the estimate between the pilots. A slot that fades slowly shows that.
-        is_judge = surprised & (in_slot[1] < 4 * at_pilots[1])
+        is_judge = (remembered.state.surprised == remembered.state.age) & (in_slot[1] < 4 * at_pilots[1])
         bent = is_judge * (abs2(means[0] - means[1]).mean(axis=(1, 2, 3, 4)) - 2 * in_slot[1])
         bias = np.maximum(bias, bent)
         lead = in_slot[1] / (in_slot[0] + bias + TINY)

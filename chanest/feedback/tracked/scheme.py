@@ -34,12 +34,14 @@ class Tracked(Scheme):
         bits: The length of each report. The first is that of the largest NR codebook that fits, if one does.
         acknowledged: Whether the user learns of each report's fate before it sends the next.
 
+    >>> import numpy as np
+    >>> from chanest.feedback import eigenvectors, sgcs
+    >>> from chanest.feedback.tracked import Tracked
     >>> scheme = Tracked(ports=(2, 1), subbands=4, bits=24)
     >>> user, station, h = scheme.user(), scheme.station(), np.cos(np.arange(16.0) ** 2).reshape(4, 1, 4)
     >>> for _ in range(20):
     ...     w = station.receive(user.report(h))
     ...     user.acknowledge(True)
-    >>> from chanest.feedback import sgcs
     >>> bool(sgcs(w, eigenvectors(h, subbands=4)) > 0.99)
     True
     """

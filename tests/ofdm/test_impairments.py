@@ -1,0 +1,111 @@
+"""doppler-sbl under phase noise, spurs and a wrong noise variance, and on NR's cover codes."""
+
+import warnings
+
+import numpy as np
+import pytest
+from streams import channel, dmrs, estimator_for, received, scores
+
+from chanest import ChanestWarning
+from chanest.arrays import gaussian
+
+pytestmark = pytest.mark.filterwarnings("error::chanest.ChanestWarning")
+
+
+def with_data(rng, pilots, order):
+    """Square QAM on the symbols without pilots."""
+    levels = np.arange(1 - order**0.5, order**0.5, 2)
+    data = rng.choice(levels, (*pilots.shape, 2)) @ [1, 1j] / np.sqrt(2 * np.mean(levels**2))
+    return np.where(pilots.any(axis=(0, 2))[:, None], pilots, data)
+
+
+def walk(rng, links, degrees, symbols=14):
+    return np.exp(1j * np.radians(degrees) * rng.standard_normal((links, 1, 1, symbols, 1)).cumsum(axis=3))
+
+
+@pytest.mark.parametrize(("order", "gain"), [(4, 12), (16, 4), (64, 2)])
+def test_the_data_show_the_phase_noise_between_two_pilot_symbols(order, gain):
+    rng, pilots = np.random.default_rng(0), dmrs(24)
+    h = channel(rng, (24, 1, 1), 288, 0.0)(0) * walk(rng, 24, 2)
+    y = received(rng, h, with_data(rng, pilots, order), 1e-3)
+    error, stated = scores(estimator_for(pilots), y, h, 1e-3)
+    assert error < scores(estimator_for(pilots, schedule={"phase_noise": False}), y, h, 1e-3)[0] - gain
+    assert abs(stated - error) < 3
+
+
+@pytest.mark.parametrize("order", [4, 256, None])
+def test_looking_at_the_data_costs_nothing_without_phase_noise(order):
+    rng, pilots = np.random.default_rng(0), dmrs(24)
+    h = channel(rng, (24, 1, 1), 288)(0) * np.exp(0.02j * np.arange(14))[:, None]
+    sent = (
+        with_data(rng, pilots, order) if order else np.where(pilots != 0, pilots, gaussian(rng, pilots.shape))
+    )
+    y = received(rng, h, sent, 1e-3)
+    errors = [
+        scores(estimator_for(pilots, schedule={"phase_noise": on}), y, h, 1e-3)[0] for on in (True, False)
+    ]
+    assert errors[0] < errors[1] + 0.2
+
+
+@pytest.mark.parametrize(("positions", "slots"), [((2, 5, 8, 11), 1), (range(14), 1), ((2, 11), 8)])
+def test_the_pilots_show_the_phase_noise_of_several_ports(positions, slots):
+    rng, pilots = np.random.default_rng(0), dmrs(24, 2, positions=positions)
+    h, turns = channel(rng, (8, 2, 2), 288, 0.0)(0), walk(rng, 8, 2, 14 * slots)
+    estimators = [estimator_for(pilots, stateful=True, schedule={"phase_noise": on}) for on in (True, False)]
+    for turn in np.split(turns, slots, axis=3):
+        y = received(rng, h * turn, pilots, 1e-3)
+        with warnings.catch_warnings(action="ignore"):
+            (error, stated), (without, _) = (scores(one, y, h * turn, 1e-3) for one in estimators)
+    assert error < without + (-5 if len(positions) == 14 else 0.3)
+    assert abs(stated - error) < 3
+
+
+@pytest.mark.parametrize(("no", "least_squares"), [(0.1, -10.3), (0.316, -5.3)])
+def test_a_noise_stated_ten_times_too_high_does_not_blind_one_resource_block(no, least_squares):
+    rng, pilots = np.random.default_rng(0), dmrs(1)
+    h = channel(rng, (48, 1, 1), 12, 0.0)(0)
+    with warnings.catch_warnings(action="ignore"):
+        assert scores(estimator_for(pilots), received(rng, h, pilots, no), h, 10 * no)[0] < least_squares - 2
+
+
+def test_the_noise_that_the_pilots_show_is_offered_to_the_equaliser():
+    rng, pilots = np.random.default_rng(0), dmrs(24)
+    estimator, h = estimator_for(pilots), channel(rng, (2, 2, 1), 288)(0)
+    estimator(received(rng, h, pilots, 0.01), np.array(0.01))
+    np.testing.assert_allclose(estimator.noise_var, np.full((2, 1, 2), 0.01))
+    with pytest.warns(ChanestWarning, match="between subcarriers"):
+        estimator(received(rng, h, pilots, 0.1), np.array(0.01))
+    np.testing.assert_allclose(estimator.noise_var, 0.1, rtol=0.2)
+
+
+@pytest.mark.parametrize(("ports", "kind"), [(1, 1), (2, 1), (1, 2)])
+@pytest.mark.parametrize(("tone", "cause"), [(144, "carrier leakage"), (48, "narrowband interference")])
+def test_a_spur_is_named_and_left_out(ports, kind, tone, cause):
+    rng, pilots = np.random.default_rng(0), dmrs(24, ports, kind)
+    h = channel(rng, (3, 1, ports), 288)(0)
+    y = received(rng, h, pilots, 1e-4)
+    clean = scores(estimator_for(pilots), y, h, 1e-4)[0]
+    y[..., tone] += 0.5
+    with pytest.warns(ChanestWarning, match=cause):
+        assert scores(estimator_for(pilots), y, h, 1e-4)[0] < clean + 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "length", "ports"), [(1, 1, 4), (2, 1, 6), (1, 2, 8), (2, 2, 12), (1, 2, 3)]
+)
+def test_despread_ports_have_no_error_floor_beside_a_much_stronger_one(kind, length, ports):
+    rng, pilots = np.random.default_rng(0), dmrs(24, ports, kind, length)
+    h = channel(rng, (2, 1, ports), 288, 10.0)(0) * np.where(np.arange(ports) == 1, 10, 1)[:, None, None]
+    h_hat, _ = estimator_for(pilots)(received(rng, h, pilots, 1e-4), np.array(1e-4))
+    assert np.mean(np.abs(h_hat[:, 0, :, 0, 0] - h[:, :, 0]) ** 2) < 2e-5
+
+
+def test_more_pilot_symbols_never_raise_the_error():
+    rng = np.random.default_rng(0)
+    h, noise = channel(rng, (24, 1, 1), 96, 150.0)(0), 0.03 * gaussian(rng, (24, 1, 1, 14, 96))
+    order, errors = [2, 11, 7, 0, 13, 4, 9, 5, 1, 12, 3, 8, 6, 10], []
+    for count in range(3, 15):
+        pilots = dmrs(8, positions=order[:count])
+        with warnings.catch_warnings(action="ignore"):
+            errors.append(scores(estimator_for(pilots), ((h[:, None, :, 0] + noise) * pilots[0]), h, 9e-4)[0])
+    assert np.diff(errors).max() < 0.1
