@@ -37,21 +37,19 @@ ABLATIONS: dict[str, dict] = {
 
 
 def draw_problems(seeds: list[int], cases: int) -> Iterator[tuple[Problem, float]]:
-    """Each with the share of its power that aliases. Every fourth has memory, and every third more pilots."""
+    """Each with the share of its power that aliases. Every fourth has memory. Of the rest, some get more pilots."""
     from grids import draw_case
 
     for seed, index in ((seed, index) for seed in seeds for index in range(cases)):
         slots, antennas = SLOTS if index % 4 == 3 else 1, (1, 2, 1, 4, 1)[index % 5]
-        case = draw_case([seed, index], slots)
-        mask, band = case.more if index % 3 == 2 else case.pilots.mask, case.band
+        case, has_more = draw_case([seed, index], slots), index % 3 == 2 and slots == 1
+        mask, band = case.more if has_more else case.pilots.mask, case.band
         y, h = (
             one.reshape(slots, -1, antennas, *one.shape[-2:]).astype(np.complex64)
             for one in (case.received(mask), case.h[:, 0])
         )
         layout = band.size, band.spacing, band.prefix, band.used, case.sent(mask)[:, None]
-        name = (
-            f"{case.name} {antennas} antennas{f' +{case.added}' * (index % 3 == 2)}{' memory' * (slots > 1)}"
-        )
+        name = f"{case.name} {antennas} antennas{f' +{case.added}' * (has_more)}{' memory' * (slots > 1)}"
         yield Problem(name, layout, y, h, case.no, case.options), case.folded
 
 
@@ -83,7 +81,7 @@ def row(name: str, results: list[Result], usual: list[Result], folded: np.ndarra
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
-    parser.add_argument("--cases", type=int, default=80, help="for each seed")
+    parser.add_argument("--cases", type=int, default=40, help="for each seed")
     parser.add_argument("rows", nargs="*", help='a part of the name of each row to run, or "release"')
     arguments = parser.parse_args()
     drawn, aliasing = zip(*draw_problems(arguments.seeds, arguments.cases), strict=True)

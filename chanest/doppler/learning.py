@@ -30,6 +30,7 @@ from chanest.doppler.tuning import (
     NOISE_FLOOR,
     OVER_RELAXATION,
     PARAMETER_COST,
+    SHARE_TOLERANCE,
     TOLERANCE,
 )
 from chanest.errors import InputError
@@ -151,7 +152,9 @@ def settle(
         gained = history[-1] - history[-2]
         # Dropping coefficients costs a little likelihood. A pass that loses more has stepped too far.
         relaxation = np.where(gained < -PARAMETER_COST, np.maximum(relaxation / 2, 0.75), relaxation)
-        moving &= newcomer | (np.abs(gained) >= TOLERANCE)
+        # A wide band has so many degrees of freedom that a larger gain still changes little in each.
+        freedom = (power * fit.evidence.sparsity).sum(axis=1) if oversampling else 0.0
+        moving &= newcomer | (np.abs(gained) >= np.maximum(TOLERANCE, SHARE_TOLERANCE * freedom))
         if not moving.any():
             return fit
     return Fit(fit.smoother, fit.statistics, settled=_has_levelled_off(history))

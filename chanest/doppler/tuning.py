@@ -67,6 +67,8 @@ BUNDLE_SIZES = (24, 48)
 OVER_RELAXATION = 3.0
 # The powers have settled once a pass changes the log-likelihood by less than this.
 TOLERANCE = 0.1
+# For delays, they have also settled if it changes by less than this for each degree of freedom.
+SHARE_TOLERANCE = 0.2
 # The same for the weights of a spectrum's lines.
 LINE_TOLERANCE = 0.3
 # The passes of a fixed point that starts near its end: for the lines of a path, and the powers of a beam.

@@ -13,7 +13,14 @@ from chanest.doppler.grid.noise import checked_noise, measured_noise
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.residuals import excess_power, has_missed_path
 from chanest.doppler.grid.response import Channel
-from chanest.doppler.grid.steps import Frame, suggests_walk, with_slot_steps, with_walk, without_drift
+from chanest.doppler.grid.steps import (
+    Frame,
+    common_phases,
+    suggests_walk,
+    with_slot_steps,
+    with_walk,
+    without_drift,
+)
 from chanest.doppler.grid.window import Settings, Window
 from chanest.doppler.learning import Fit
 from chanest.doppler.model import Patterns
@@ -72,9 +79,9 @@ class Band:
 
     def acquire(self, pilots: Window, links: Vector) -> list[Track]:
         """Fit pilots without a past. Each link gets the window of delays that has the most evidence."""
-        usual = self._from_cold(pilots, links, self.dictionaries[0])
+        usual = self._still(pilots, links, self.dictionaries[0], pilots.times)
         if len(self.dictionaries) == 1:
-            return [usual]
+            return self._with_walk(usual)
         residual, snr = usual.residual(pilots), usual.channel.snr
         fails = excess_power(residual, pilots, pilots.stated_noise.mean(axis=1)) > 0
         fails |= usual.channel.crowded | has_missed_path(
@@ -89,10 +96,9 @@ class Band:
             first, last = dictionary.spacing * dictionary.bins[[0, -1]]
             outside = (usual.channel.delays < first) | (usual.channel.delays > last)
             if (places := np.flatnonzero(fails | (paths & outside).any(axis=1))).size:
-                tracks = _likelier(
-                    tracks, self._from_cold(pilots.take(places), links[places], dictionary), STRONG
-                )
-        return tracks
+                other = self._still(pilots.take(places), links[places], dictionary, pilots.times)
+                tracks = _likelier(tracks, other, STRONG)
+        return [one for track in tracks for one in self._with_walk(track)]
 
     def follow(self, track: Track, pilots: Window, since: int) -> list[Track]:
         """Take in new pilots, and forget those before the symbol `since`."""
@@ -133,21 +139,26 @@ class Band:
     def _channel(self, state: State, dictionary: Dictionary) -> Channel:
         return Channel.of(state.fit, dictionary, self.settings.max_delay)
 
-    def _from_cold(self, pilots: Window, links: Vector, dictionary: Dictionary) -> Track:
-        track = still = self._still(pilots, links, dictionary, pilots.times)
-        # Two symbols cannot tell a walk from a frequency offset. The first spectrum has taken the walk for
-        # fading, so a second round finds it more exactly.
-        for _ in range(2 * (self._looks_for_walk(pilots) and len(pilots.times) > 2)):
-            signal, y = track.channel.at_pilots(track.window)[0], track.window.y
-            if track is still and not suggests_walk(signal, y - signal).any():
-                break
-            precision = partial(_precision, track.state.fit, dictionary, pilots)
-            frame = with_walk(still.frame._replace(phase=track.frame.phase), signal, y, precision, None)
-            if not frame.walk.any():
-                break
-            track = self._still(frame.undo(pilots), links, dictionary, pilots.times)
-            track = track._replace(received=pilots, frame=frame, costs=_on_first(frame.cost, pilots))
-        return track
+    def _with_walk(self, still: Track) -> list[Track]:
+        """A cold start's links, each with a phase for every symbol if that has more evidence."""
+        pilots, links, dictionary = still.window, still.links, still.channel.dictionary
+        # Two symbols cannot tell a walk from a frequency offset.
+        if not self._looks_for_walk(pilots) or len(pilots.times) < 3:
+            return [still]
+        signal = still.channel.at_pilots(pilots)[0]
+        if not (places := np.flatnonzero(suggests_walk(signal, pilots.y - signal))).size:
+            return [still]
+        # The spectrum has taken the walk for fading. So it is learnt again without the paths' common phase.
+        phase = common_phases(still.state.fit.posterior.mean(pilots.times)[places], pilots.times)
+        pilots, frame = pilots.take(places), still.frame.take(places)._replace(phase=phase)
+        rough = self._still(frame.undo(pilots), links[places], dictionary, pilots.times)
+        precision = partial(_precision, rough.state.fit, dictionary, pilots)
+        frame = with_walk(frame, rough.channel.at_pilots(pilots)[0], rough.window.y, precision, None)
+        if not frame.walk.any():
+            return [still]
+        walking = self._still(frame.undo(pilots), links[places], dictionary, pilots.times)
+        walking = walking._replace(received=pilots, frame=frame, costs=_on_first(frame.cost, pilots))
+        return _likelier([still], walking, PARAMETER_COST)
 
     def _still(self, window: Window, links: Vector, dictionary: Dictionary, newest: Vector) -> Track:
         """A cold start without steps. It is repeated if it shows that it began with quite the wrong noise."""

@@ -10,6 +10,9 @@ from chanest.doppler.grid.window import Window
 from chanest.doppler.tuning import BUNDLE_SIZES
 from chanest.errors import InputError
 
+# So many antennas are enough to show a jump.
+MAX_SEQUENCES = 4
+
 
 class Bundles(NamedTuple):
     """Bundles with the same pilots and statistics. `columns` are their subcarriers, [bundles, k]."""
@@ -56,7 +59,7 @@ def find_bundle_size(window: Window, subcarriers: Vector) -> int | None:
     present = window.weights[0] != 0
     fullest = present[present.sum(axis=1).argmax()]
     alike = (present == fullest).all(axis=1)
-    tones, y = window.tones[fullest], window.y[:, :, alike].compress(fullest, axis=-1)
+    tones, y = window.tones[fullest], window.y[:, :MAX_SEQUENCES, alike].compress(fullest, axis=-1)
     # Pilots in pairs, as under a cover code or in DMRS of type 2, are compared with the next pair.
     is_paired = len(window.weights) > 1 or (len(tones) > 2 and np.median(np.abs(np.diff(tones, 2))) > 0)
     stride = 1 + is_paired

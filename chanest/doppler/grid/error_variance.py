@@ -42,7 +42,11 @@ def beyond_pilots(variance: Array, at_pilots: Vector) -> Array:
     every pilot with slightly wrong delays also goes further astray than its variance says.
     """
     least = variance.min(axis=1, keepdims=True)
-    leverage = np.clip(least / (np.median(least, axis=2, keepdims=True) + TINY), 1.0, 1 / NEGLIGIBLE)
+    leverage = np.clip(
+        least / (np.median(least[..., :: 1 + least.shape[2] // 256], axis=2, keepdims=True) + TINY),
+        1.0,
+        1 / NEGLIGIBLE,
+    )
     return at_pilots[:, None, None] * leverage + least * (leverage**EXTRAPOLATION_ERROR - 1)
 
 

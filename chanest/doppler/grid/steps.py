@@ -165,6 +165,13 @@ def suggests_walk(signal: Array, residual: Array) -> Vector:
     return (products.imag**2).sum(axis=1) > 6 * (products.real**2).sum(axis=1)
 
 
+def common_phases(gains: Array, times: Vector) -> Matrix:
+    """The phase [B, o] that all paths' gains [B, L, o, N] share, apart from a steady turn."""
+    turns = np.angle((gains[:, :, 1:] * gains[:, :, :-1].conj()).sum(axis=(1, 3)))
+    turns -= turns.sum(axis=1, keepdims=True) * np.diff(times) / np.ptp(times)
+    return np.pad(turns, ((0, 0), (1, 0))).cumsum(axis=1)
+
+
 def with_walk(frame: Frame, signal: Array, error: Array, precision: Precision, gap: int | None) -> Frame:
     """The frame with a phase for each pilot symbol, where the pilots show that it walks.
 
@@ -187,13 +194,18 @@ def with_walk(frame: Frame, signal: Array, error: Array, precision: Precision, g
     terms = quality, within.trace(axis1=1, axis2=2), np.einsum("bij,bji->b", within, within)
     walk, history = _variances(frame.history[:, WALK:], *(one[:, None] for one in terms))
 
-    variances = (walk * np.r_[gap or 0, gaps])[..., None]
-    system = variances * information + np.eye(count)
-    increments = np.linalg.solve(system, variances * score[..., None])[..., 0]
+    for _ in range(1 if gap else 3):
+        variances = (walk * np.r_[gap or 0, gaps])[..., None]
+        system = variances * information + np.eye(count)
+        increments = np.linalg.solve(system, variances * score[..., None])[..., 0]
+        freedom = count - np.linalg.inv(system).trace(axis1=1, axis2=2)
+        if not gap:
+            # In a first slot, the Doppler shift has taken the mean increment, which the sums weigh most.
+            walk = (increments[:, 1:] ** 2 @ (1 / gaps) / np.maximum(freedom - 1, 0.5))[:, None]
     return frame._replace(
         phase=frame.phase[:, :1] + increments.cumsum(axis=1),
         walk=walk[:, 0],
-        freedom=frame.freedom + count - np.linalg.inv(system).trace(axis1=1, axis2=2),
+        freedom=frame.freedom + freedom,
         cost=frame.cost + _cost(increments, variances[..., 0], information),
         history=np.concatenate([frame.history[:, :WALK], history], axis=1),
     )
