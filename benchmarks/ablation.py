@@ -37,7 +37,7 @@ ABLATIONS: dict[str, dict] = {
 
 
 def draw_problems(seeds: list[int], cases: int) -> Iterator[tuple[Problem, float]]:
-    """Each with the share of its power that aliases. Every fourth has memory. Of the rest, some get more pilots."""
+    """Each with the share of its power that aliases. Every fourth has memory, and some more pilots."""
     from grids import draw_case
 
     for seed, index in ((seed, index) for seed in seeds for index in range(cases)):
