@@ -165,6 +165,12 @@ class IterativePosterior:
         leaked = (self._efficiency - 1 - np.log(self._efficiency)) @ counts
         log_det = counts.sum() * np.log(noise_var) + smoother.by_link(self.comb.information()) + leaked
         quality, sparsity, from_noise = map(self._coefficients, on_comb[1:4])
+        # Where delays mimic each other, the comb's sparsity factors would let their powers grow without end.
+        exposure = (smoother.observations.amplitude**2 @ smoother.fill)[:, None] * y.shape[-1]
+        most = abs2(y).mean(axis=1).sum(axis=(1, 2))[:, None] / (exposure + TINY)
+        quality = np.minimum(
+            quality, sparsity * most / (self._coefficients(self._power) + 1e-30 * most + TINY)
+        )
         return Evidence(
             -(sequences * log_det + (misfit + smoother.by_link(penalty)) / noise_var),
             quality,

@@ -109,3 +109,11 @@ def test_more_pilot_symbols_never_raise_the_error():
         with warnings.catch_warnings(action="ignore"):
             errors.append(scores(estimator_for(pilots), ((h[:, None, :, 0] + noise) * pilots[0]), h, 9e-4)[0])
     assert np.diff(errors).max() < 0.1
+
+
+def test_ports_whose_delays_run_into_each_other_give_a_finite_estimate_and_a_warning():
+    rng, pilots = np.random.default_rng(0), dmrs(24, 2) * (np.arange(288) != 100)
+    h = gaussian(rng, (1, 2, 2, 1, 40)) @ np.exp(-2j * np.pi * np.outer(rng.random(40) / 3, np.arange(288)))
+    with pytest.warns(ChanestWarning):
+        error, _ = scores(estimator_for(pilots), received(rng, h, pilots, 1e-3), h, 1e-3)
+    assert error < 10 * np.log10(4 * 40)

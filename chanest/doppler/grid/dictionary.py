@@ -181,7 +181,7 @@ def _windows(model: PilotModel, prefix: int, max_delay: float | None) -> list[Bo
     latest = max(3 * longest, (max_delay or 0) + model.cell)
     windows = [usual]
     for start in (-min(span / 3, longest / 2 + model.cell), -PRECURSOR_SHARE * min(span, longest) / 2):
-        end = min(latest, start + span)
+        end = min(latest, start + span - _guard(model))
         margin = PRECURSOR_SHARE * (end - start)
         if not any(first - margin <= start and end <= last + margin for first, last in windows):
             windows.append((start, end))
@@ -208,6 +208,9 @@ def _usual_window(model: PilotModel, prefix: int, max_delay: float | None) -> Bo
     early = max(early, PRECURSOR_SHARE * max(longest, 20 * cell))
     room = np.clip(max(cell, model.span - 1.5 * prefix), PRECURSOR_SHARE * model.span, model.span / 3)
     start = -min(early, room)
-    # A stream's last delays look like the first ones of the stream that shares its pilots.
-    end = model.last_delay(start, prefix) - (len(model.weights) > 1) * min(cell, model.span / 4)
-    return start, min(longest, end)
+    return start, min(longest, model.last_delay(start, prefix) - _guard(model))
+
+
+def _guard(model: PilotModel) -> float:
+    """A stream's last delays look like the first ones of the stream that shares its pilots."""
+    return (len(model.weights) > 1) * min(model.cell, model.span / 4)
