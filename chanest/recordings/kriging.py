@@ -25,9 +25,10 @@ _WHITE_GAIN = 5 / 9
 _CAUTION = 0.6
 # The odds of a path fall as this power of its distance from the mean delay. Early ones count as farther.
 _TAIL, _EARLY = 8, 1.5
-
-# How strongly the result leans to straight lines, and the standard deviations that chance may reach.
-_CAUTION, _DEVIATIONS = 5.0, 2.5
+# The tracker's own prediction counts half where its squared difference is this many times below the lead.
+_AGREEMENT = 5.0
+# The standard deviations that chance may reach.
+_DEVIATIONS = 2.5
 
 
 def predict_tones(
@@ -51,7 +52,7 @@ def predict_tones(
             mean[:, served], var[served] = _krige(h[:, near], seen[near], wanted[served], centre, lead)
     # The two predictions are averaged as far as their difference is small beside that lead.
     difference = np.nan_to_num(sparse - mean)
-    mean += difference / 2 * lead / (lead + _CAUTION * abs2(difference).mean() + TINY)
+    mean += difference / 2 * lead / (lead + _AGREEMENT * abs2(difference).mean() + TINY)
     level, turn = delay_dictionary(-centre, seen), delay_dictionary(centre, wanted)
     return mean + _smooth_part(residual * level, seen, wanted) * turn, var
 

@@ -1,7 +1,8 @@
-"""Choose among a comb's aliases, by cutting its circle of delays before the first path.
+"""Choose among a comb's aliases, by beginning its range of delays before the first path.
 
 A comb shows each delay only modulo one over its spacing. The choice changes nothing at the pilots, but it
-decides the response between them. Places and lengths here are shares of the circle.
+decides the response between them. Places and lengths here are shares of that unambiguous range,
+whose ends meet like those of a circle.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from chanest.arrays import TINY, Array, Vector
 from chanest.dictionaries import PRECURSOR_SHARE
-from chanest.doppler.tuning import CERTAIN_CELL, DYNAMIC_RANGE, EARLY_COST, LATE_COST
+from chanest.doppler.tuning import CROWDING_CELL, DYNAMIC_RANGE, EARLY_COST, LATE_COST
 
 
 class Cut(NamedTuple):
@@ -52,7 +53,7 @@ def cut_delays(snr: Array, oversampling: float, latest: float) -> Cut:
     least, most = min(skirt, PRECURSOR_SHARE / 2), max(skirt, PRECURSOR_SHARE)
     lead = np.clip(gap[np.arange(links), best] / 2, least, most)
     first = np.round((start[best] - lead) * atoms).astype(int)
-    return Cut(first, _extent(heard & (snr > CERTAIN_CELL), first, oversampling))
+    return Cut(first, _extent(heard & (snr > CROWDING_CELL), first, oversampling))
 
 
 def _gap_before(occupied: Array) -> Array:
