@@ -12,9 +12,10 @@ from scipy import fft
 
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint
 from chanest.doppler.comb import CombSmoother
-from chanest.doppler.elements import column_energy, on_circle, on_window
+from chanest.doppler.elements import DenseSmoother, column_energy, on_circle, on_window
 from chanest.doppler.model import Comb, Elements, Evidence, Fading, Observations, observed_kernel
 from chanest.doppler.priors import cell_sum
+from chanest.doppler.tuning import FEW_PILOTS
 
 # The iteration ends when its own error is about this share of the estimate's, or after so many steps.
 TOLERANCE, MAX_STEPS = 0.003, 100
@@ -49,6 +50,19 @@ class IterativeSmoother:
 
     def solve(self, power: Array, noise_var: Vector) -> "IterativePosterior":
         return IterativePosterior(self, power, noise_var)
+
+    @property
+    def full_symbols(self) -> Vector:
+        """On the others, z holds little but the present estimate, and would only confirm its spectrum."""
+        return np.flatnonzero(self.fill > self.fill.max() / 3)
+
+    def on_a_stretch(self) -> DenseSmoother:
+        """The exact smoother of as many pilots from the start of the band as it can take."""
+        kept = self.sensing.weights.any(axis=0).sum(axis=0).cumsum() <= 2 * FEW_PILOTS
+        sensing = self.sensing._replace(weights=self.sensing.weights * kept)
+        return DenseSmoother(
+            replace(self.observations, y=self.observations.y * kept, sensing=sensing), self.fading
+        )
 
     def on_comb(self, efficiency: Matrix) -> Observations:
         """The pilots spread over the comb, where each symbol [B, o] counts for this share of its energy."""
@@ -205,10 +219,8 @@ class IterativePosterior:
         smoother, links = self._smoother, len(self._noise_var)
         own = self._on_comb.take(np.arange(links) * len(smoother.sensing.weights))
         own = replace(own, y=self._z.reshape(links, -1, *self._z.shape[2:]))
-        # Where a symbol has few pilots, z holds little but the present estimate, which would confirm itself.
-        full = np.flatnonzero(smoother.fill > smoother.fill.max() / 3)
         power = self._power.reshape(links, -1, self._power.shape[1]).mean(axis=1)
-        return own.at(full) if len(full) > 1 else own, power
+        return own.at(smoother.full_symbols), power
 
     def _coefficients(self, values: Array) -> Array:
         """From [B S, ..., atoms] to [B, ..., N]."""

@@ -241,6 +241,8 @@ def series_of(fit: Fit) -> Series:
         return _element_series(fit.smoother, power, noise_var)
     observations = fit.observations
     if isinstance(fit.smoother, IterativeSmoother):
+        if len(fit.smoother.full_symbols) == 1 < len(observations.times):
+            return _element_series(fit.smoother.on_a_stretch(), power, noise_var)
         assert isinstance(fit.posterior, IterativePosterior)
         observations, power = fit.posterior.as_comb()
     observations = observations.at(np.flatnonzero(observations.received.any(axis=0)))
