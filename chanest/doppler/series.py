@@ -15,7 +15,7 @@ from chanest.doppler.iterative import IterativePosterior, IterativeSmoother
 from chanest.doppler.learning import Fit
 from chanest.doppler.model import Comb, Observations, Patterns
 from chanest.doppler.scattered import stretches
-from chanest.doppler.tuning import LONG_RECORD, MAX_MODES, MIN_STRETCH, WEAKEST_CELL
+from chanest.doppler.tuning import LONG_RECORD, MAX_MODES, MIN_STRETCH, MODE_WEIGHTING, WEAKEST_CELL
 from chanest.inference.kronecker import KroneckerSolve, TimeBasis, modal_basis
 
 
@@ -99,8 +99,15 @@ class ModeSeries(_Series):
 
     @cached_property
     def _mode_weights(self) -> Array:
-        """The samples of each mode in a snapshot, [B, modes]."""
-        return self.y.shape[1] * (self.gain > 0) / (1 if np.iscomplexobj(self.y) else 2)
+        """How much each mode counts, [B, modes].
+
+        Weak paths may move faster than the strong ones on which the error depends. While the samples are too
+        few for a spectrum that serves both, the strong ones weigh more.
+        """
+        _, sequences, snapshots, _ = self.y.shape
+        share = self.gain * (self.gain.sum(axis=1) / ((self.gain**2).sum(axis=1) + TINY))[:, None]
+        weights = np.minimum(share * (sequences * snapshots / 2) ** 2, 1.0) ** MODE_WEIGHTING
+        return sequences * weights * (self.gain > 0) / (1 if np.iscomplexobj(self.y) else 2)
 
     def slopes(self, kernel: Matrix) -> tuple[float, Vector, Vector]:
         """For a single link: the deviance, and the quality and sparsity factors for each lag."""

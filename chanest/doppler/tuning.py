@@ -8,6 +8,8 @@ Those marked "fitted" were set on simulated TDL, CDL and sparse channels. The re
 BEAM_SMOOTHING, BEAM_PRIOR = 2.0, 1.0
 # In Hz, where the pilots cannot show it and `max_doppler` is not given. This is 30 km/h at 3.5 GHz.
 ASSUMED_DOPPLER = 100.0
+# With few samples, a mode counts towards the spectrum as its share of the power to this exponent (fitted).
+MODE_WEIGHTING = 0.15
 
 # --- A spectrum for each path ---
 
@@ -22,8 +24,6 @@ MAX_SHARE = 0.998
 
 # So many cells are taken to hide in the noise while even the strongest is near it (fitted).
 MISSED_CELLS = 3.0
-# Beyond the pilots, the variance is multiplied by its own growth to this exponent (fitted).
-EXTRAPOLATION_ERROR = 1 / 3
 # The learnt powers fall short of the true ones by at most this factor, since a cell has about three delays.
 MOST_SHORTFALL = 3.0
 

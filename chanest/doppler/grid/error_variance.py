@@ -8,7 +8,6 @@ from chanest.doppler.learning import Fit
 from chanest.doppler.priors import sample_count
 from chanest.doppler.tuning import (
     CERTAIN_CELL,
-    EXTRAPOLATION_ERROR,
     MIN_STRETCH,
     MISSED_CELLS,
     MOST_SHORTFALL,
@@ -38,8 +37,7 @@ def learning_error(fit: Fit, snr: Array, oversampling: float) -> Vector:
 def beyond_pilots(variance: Array, at_pilots: Vector) -> Array:
     """The error of learning on each subcarrier, [B, 1, K], from a posterior variance [B, at, K].
 
-    It grows in wide gaps and past the band's edges, as the variance does. There a sparse fit that matches
-    every pilot with slightly wrong delays also goes further astray than its variance says.
+    It grows in wide gaps and past the band's edges, as the variance does.
     """
     least = variance.min(axis=1, keepdims=True)
     leverage = np.clip(
@@ -47,7 +45,7 @@ def beyond_pilots(variance: Array, at_pilots: Vector) -> Array:
         1.0,
         1 / NEGLIGIBLE,
     )
-    return at_pilots[:, None, None] * leverage + least * (leverage**EXTRAPOLATION_ERROR - 1)
+    return at_pilots[:, None, None] * leverage
 
 
 def fading_error(fit: Fit, variance: Array) -> Array:
