@@ -31,6 +31,7 @@ ABLATIONS: dict[str, dict] = {
     "No spectrum for each delay": {"grid.delay_spectra.OWN_SPECTRA_TURNS": np.inf},
     "No finer delays": {"grid.dictionary.MAX_REFINEMENT": 1},
     "No hidden paths in err_var": {"grid.error_variance.MISSED_CELLS": 0.0},
+    "No extrapolation in err_var": {"grid.error_variance.EXTRAPOLATION_ERROR": 0.0},
     "No shortfall of the powers in err_var": {"grid.error_variance.MOST_SHORTFALL": 1.0},
     "No steps": {"schedule": {"steps": False, "phase_noise": False}},
     "No check of the memory": {"schedule": {"check_period": 0}},

@@ -24,6 +24,8 @@ MAX_SHARE = 0.998
 
 # So many cells are taken to hide in the noise while even the strongest is near it (fitted).
 MISSED_CELLS = 3.0
+# Beyond the pilots, the variance is multiplied by its own growth to this exponent (fitted).
+EXTRAPOLATION_ERROR = 0.2
 # The learnt powers fall short of the true ones by at most this factor, since a cell has about three delays.
 MOST_SHORTFALL = 3.0
 

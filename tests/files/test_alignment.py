@@ -89,7 +89,7 @@ def different_channels(kind, seed, packets=12):
 @pytest.mark.parametrize("kind", ["beams", "places", "two in turn", "draws"])
 def test_packets_that_are_different_channels_are_not_aligned(kind):
     costs = []
-    for seed in (1, 2):
+    for seed in range(3):
         h = noisy(different_channels(kind, seed), 35)
         default, forced = (
             holdout(partial(estimate_response, subcarriers=TONES, align=align), h, TONES)

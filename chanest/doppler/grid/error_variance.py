@@ -8,6 +8,7 @@ from chanest.doppler.learning import Fit
 from chanest.doppler.priors import sample_count
 from chanest.doppler.tuning import (
     CERTAIN_CELL,
+    EXTRAPOLATION_ERROR,
     MIN_STRETCH,
     MISSED_CELLS,
     MOST_SHORTFALL,
@@ -37,7 +38,8 @@ def learning_error(fit: Fit, snr: Array, oversampling: float) -> Vector:
 def beyond_pilots(variance: Array, at_pilots: Vector) -> Array:
     """The error of learning on each subcarrier, [B, 1, K], from a posterior variance [B, at, K].
 
-    It grows in wide gaps and past the band's edges, as the variance does.
+    It grows in wide gaps and past the band's edges, as the variance does. There a sparse fit that matches
+    every pilot with slightly wrong delays also goes further astray than its variance says.
     """
     least = variance.min(axis=1, keepdims=True)
     leverage = np.clip(
@@ -45,7 +47,7 @@ def beyond_pilots(variance: Array, at_pilots: Vector) -> Array:
         1.0,
         1 / NEGLIGIBLE,
     )
-    return at_pilots[:, None, None] * leverage
+    return at_pilots[:, None, None] * leverage + least * (leverage**EXTRAPOLATION_ERROR - 1)
 
 
 def fading_error(fit: Fit, variance: Array) -> Array:

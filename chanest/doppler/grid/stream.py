@@ -144,7 +144,7 @@ class Stream:
             return np.zeros(len(noise_var), bool), np.zeros(len(noise_var), bool)
         score = bias_score(residual, pilots, noise_var, self.band.model.fft_size, channel.delays, channel.snr)
         is_due = (score > 1) | state.searched | (state.age % period == 0)
-        return is_due, (score > 2) | (state.surprised == state.age) | (fading.renewal == 1)
+        return is_due, (score > 2) | (state.surprised == state.age) | (fading.renewal > 0)
 
     def _compare(
         self, remembered: Track, alone: Track, pilots: Window, is_suspect: Vector
