@@ -276,6 +276,8 @@ def first_fit(observations: Observations, noise_var: Vector) -> Fit:
     if isinstance(sensing, Comb | Elements):
         weights = sensing.weights if isinstance(sensing, Elements) else np.ones((1, 1, 1))
         fill = abs2(weights).mean(axis=(0, 2))[:, None]
+        # Symbols with few pilots would add aliases, which their own fading could then keep alive.
+        weights, fill = (one * (fill > fill.max() / 3) for one in (weights, fill))
         tapered = y[:, None] * (weights.conj() * taper(y.shape[-1]))[:, None]
         energy = abs2(fft.ifft(tapered, sensing.atoms, norm="forward")).mean(axis=2)
         energy = (energy - noise_var[:, None, None, None] * fill) * observations.received[:, None, :, None]

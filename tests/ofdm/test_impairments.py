@@ -119,10 +119,10 @@ def test_ports_whose_delays_run_into_each_other_give_a_finite_estimate_and_a_war
     assert error < 10 * np.log10(4 * 40)
 
 
-@pytest.mark.parametrize("ports", [1, 2])
-def test_phase_tracking_pilots_show_the_fading_beside_a_single_dmrs_symbol_on_a_wide_band(ports):
+@pytest.mark.parametrize(("ports", "spacing"), [(1, 24), (2, 24), (2, 12)])
+def test_phase_tracking_pilots_show_the_fading_beside_a_single_dmrs_symbol_on_a_wide_band(ports, spacing):
     rng, pilots = np.random.default_rng(0), dmrs(52, ports, 2, positions=(2,))
-    pilots[0, np.arange(14) != 2, ::24] = 1
+    pilots[0, np.arange(14) != 2, ::spacing] = 1
     h = channel(rng, (4, 1, ports), 624, 200.0)(0)
     with warnings.catch_warnings(action="ignore"):
         h_hat, err_var = estimator_for(pilots)(received(rng, h, pilots, 3e-3), np.array(3e-3))
