@@ -42,7 +42,7 @@ NEW_PATH = 10.0
 # A resolution cell with this SNR certainly holds a path, and one with that SNR shows its spectrum.
 CERTAIN_CELL, STRONG_CELL = 20.0, 125.0
 # From this SNR, a cell counts towards a warning of aliases. A strong path's remnants can reach a lower one.
-CROWDING_CELL = 40.0
+CROWDING_CELL = 100.0
 # A measured power may exceed the model's by this share, however many samples it rests on.
 MODEL_SLACK = 0.2
 # A noise variance or a Doppler shift that is this many times the stated one deserves a warning.
