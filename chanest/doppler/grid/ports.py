@@ -93,11 +93,11 @@ class Ports:
 
     def models(self) -> list[PilotModel]:
         """The pilots that `separate` gives each port."""
+        if self.code is None and self.joint is None:
+            return [self.model]
         like = self.model.window(
             np.zeros((1, 1, *self.model.positions[self.model.pattern].shape)), 0, np.zeros(1)
         )
-        if self.code is None and self.joint is None:
-            return [self.model]
         limit = self.model.span if self.joint else np.inf
         return [self.model.like(self._own(like, port, like.y), limit) for port in range(self.count)]
 

@@ -115,12 +115,9 @@ class Stream:
         for place, channel in off_grid_channels(track.channel, track.window, self.band.settings):
             state.shown.append(track.take(np.array([place]))._replace(channel=channel))
 
-        kept, (is_due, is_suspect) = np.ones(len(track.links), bool), self._doubts(track, pilots, residual)
-        is_suspect |= doubted | (excess > 0)
-        has_past = (
-            len(track.window.times) > len(pilots.times) and self.band.settings.parts.schedule.check_period
-        )
-        places = np.flatnonzero((is_due | is_suspect) & bool(has_past))
+        kept = np.ones(len(track.links), bool)
+        is_due, is_suspect = self._doubts(track, pilots, residual, doubted | (excess > 0))
+        places = np.flatnonzero(is_due | is_suspect)
         for alone in self.band.acquire(pilots.take(places), track.links[places]) if places.size else []:
             own = np.searchsorted(track.links, alone.links)
             lead, bias, is_broken = self._compare(track.take(own), alone, pilots.take(own), is_suspect[own])
@@ -136,7 +133,9 @@ class Stream:
             spurs=np.union1d(state.spurs, spurs(residual, pilots, pilots.stated_noise[:, -1] + TINY))
         )
 
-    def _doubts(self, track: Track, pilots: Window, residual: Array) -> tuple[Vector, Vector]:
+    def _doubts(
+        self, track: Track, pilots: Window, residual: Array, doubted: Vector
+    ) -> tuple[Vector, Vector]:
         """The links whose memory is due for a check, and those with evidence against it."""
         period, state, channel = self.band.settings.parts.schedule.check_period, track.state, track.channel
         _, fading, noise_var = state.fit.statistics
@@ -144,7 +143,7 @@ class Stream:
             return np.zeros(len(noise_var), bool), np.zeros(len(noise_var), bool)
         score = bias_score(residual, pilots, noise_var, self.band.model.fft_size, channel.delays, channel.snr)
         is_due = (score > 1) | state.searched | (state.age % period == 0)
-        return is_due, (score > 2) | (state.surprised == state.age) | (fading.renewal > 0)
+        return is_due, doubted | (score > 2) | (state.surprised == state.age) | (fading.renewal > 0)
 
     def _compare(
         self, remembered: Track, alone: Track, pilots: Window, is_suspect: Vector
