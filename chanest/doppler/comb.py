@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from chanest.arrays import Array, Vector, abs2, adjoint
-from chanest.doppler.model import Comb, Evidence, Fading, Observations, observed_kernel, time_basis
+from chanest.doppler.model import Comb, Evidence, Fading, Observations, observed_kernel, time_basis, unwrapped_bins
 from chanest.doppler.tuning import NEGLIGIBLE
 from chanest.inference.kronecker import TimeBasis
 
@@ -143,7 +143,7 @@ class CombPosterior:
         """
         atoms = self._power.shape[-1]
         # Subcarrier k = row * step + phase. Each phase is an FFT of the powers, turned by its offset.
-        delays = first[:, None] + (np.arange(atoms) - first[:, None]) % atoms
+        delays = unwrapped_bins(first, atoms)
         phases = (scale * self._power)[:, None].repeat(step, axis=1).astype(complex)
         turn = np.exp(-2j * np.pi / (atoms * step) * delays) if step > 1 else 1
         for phase in range(1, step):

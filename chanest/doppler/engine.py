@@ -15,7 +15,7 @@ from chanest.doppler.doppler_search import DopplerLearner, DopplerPrior, learn_f
 from chanest.doppler.elements import on_window
 from chanest.doppler.learning import Fit, concentrate, noise_floor, settle, smoother_for
 from chanest.doppler.losses import follow_losses, guess_losses, mute_silent_links, revise_losses
-from chanest.doppler.model import Comb, Elements, Fading, Observations, Statistics
+from chanest.doppler.model import Comb, Elements, Fading, Observations, Statistics, full_symbols
 from chanest.doppler.priors import ClusterPrior, Prior, SparsePrior
 from chanest.doppler.series import series_of, taper
 from chanest.doppler.spectrum import Spectrum
@@ -277,7 +277,7 @@ def first_fit(observations: Observations, noise_var: Vector) -> Fit:
         weights = sensing.weights if isinstance(sensing, Elements) else np.ones((1, 1, 1))
         fill = abs2(weights).mean(axis=(0, 2))[:, None]
         # Symbols with few pilots would add aliases, which their own fading could then keep alive.
-        weights, fill = (one * (fill > fill.max() / 3) for one in (weights, fill))
+        weights, fill = (one * full_symbols(fill) for one in (weights, fill))
         tapered = y[:, None] * (weights.conj() * taper(y.shape[-1]))[:, None]
         energy = abs2(fft.ifft(tapered, sensing.atoms, norm="forward")).mean(axis=2)
         energy = (energy - noise_var[:, None, None, None] * fill) * observations.received[:, None, :, None]

@@ -13,7 +13,7 @@ from scipy import fft
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint
 from chanest.doppler.comb import CombSmoother
 from chanest.doppler.elements import DenseSmoother, column_energy, on_circle, on_window
-from chanest.doppler.model import Comb, Elements, Evidence, Fading, Observations, observed_kernel
+from chanest.doppler.model import Comb, Elements, Evidence, Fading, Observations, full_symbols, observed_kernel
 from chanest.doppler.priors import cell_sum
 from chanest.doppler.tuning import FEW_PILOTS
 
@@ -54,7 +54,7 @@ class IterativeSmoother:
     @property
     def full_symbols(self) -> Vector:
         """On the others, z holds little but the present estimate, and would only confirm its spectrum."""
-        return np.flatnonzero(self.fill > self.fill.max() / 3)
+        return np.flatnonzero(full_symbols(self.fill))
 
     def on_a_stretch(self) -> DenseSmoother:
         """The exact smoother of as many pilots from the start of the band as it can take."""

@@ -54,6 +54,16 @@ def matrices(sensing: Sensing, snapshots: int) -> Array:
     return np.broadcast_to(sensing, (snapshots, *sensing.shape))
 
 
+def unwrapped_bins(first: Array, atoms: int) -> Array:
+    """The alias of each of a comb's delays that comes next after `first` [...]: [..., atoms]."""
+    return first[..., None] + (np.arange(atoms) - first[..., None]) % atoms
+
+
+def full_symbols(fill: Array) -> Array:
+    """Which symbols have a fair share of the pilots, from the pilot energy of each."""
+    return fill > fill.max() / 3
+
+
 def comb_columns(pilots: int, atoms: int, bins: Vector) -> Array:
     return np.exp(-2j * np.pi / atoms * np.outer(np.arange(pilots), bins))
 

@@ -59,6 +59,10 @@ class Track(NamedTuple):
             self.links[places], *windows, self.frame.take(places), self.costs[places], state, channel
         )
 
+    def where(self, chosen: Vector) -> list["Track"]:
+        """The track of the links for which `chosen` [B] is true, or none if there are none."""
+        return [self.take(np.flatnonzero(chosen))] if chosen.any() else []
+
     def residual(self, pilots: Window) -> Array:
         """What the estimate leaves of some of the newest pilots, as they were received."""
         signal = self.channel.at_pilots(pilots).sum(axis=0) * self.frame.gain[:, None, None, None]
@@ -234,8 +238,8 @@ def _likelier(tracks: list[Track], rival: Track, margin: float) -> list[Track]:
     for track in tracks:
         to_beat[track.links] = _evidence(track) + margin
     wins = _evidence(rival) > to_beat[rival.links]
-    chosen = [(track, ~np.isin(track.links, rival.links[wins])) for track in tracks] + [(rival, wins)]
-    return [track.take(np.flatnonzero(own)) for track, own in chosen if own.any()]
+    unbeaten = [one for track in tracks for one in track.where(~np.isin(track.links, rival.links[wins]))]
+    return unbeaten + rival.where(wins)
 
 
 def _evidence(track: Track) -> Vector:

@@ -19,7 +19,7 @@ from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.response import cell_snr
 from chanest.doppler.grid.window import Settings, Window
 from chanest.doppler.learning import concentrate, noise_floor
-from chanest.doppler.model import Comb, Observations
+from chanest.doppler.model import Comb, Observations, unwrapped_bins
 from chanest.doppler.tuning import CERTAIN_CELL, MIN_COMB
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
@@ -157,8 +157,8 @@ class Ports:
         snr = cell_snr(fit, comb.atoms / pairs)
         snr = np.where(snr > CERTAIN_CELL, snr, 0.0) + (np.arange(comb.atoms) == 0)
         latest = (self.settings.max_delay or 0) * (third - first) / self.model.fft_size
-        start = cut_delays(snr, comb.atoms / pairs, latest).first[:, None, None, None]
-        delays = (start + (np.arange(comb.atoms) - start) % comb.atoms) / (comb.atoms * (third - first))
+        start = cut_delays(snr, comb.atoms / pairs, latest).first[:, None, None]
+        delays = unwrapped_bins(start, comb.atoms) / (comb.atoms * (third - first))
         shifts = (first + second) // 2 - np.array([[first], [second]])
         gains = gains.reshape(links, -1, 2, comb.atoms) * np.exp(-2j * np.pi * shifts * delays)
         return fft.fft(gains)[..., :pairs].reshape(halves.shape)

@@ -17,6 +17,7 @@ from chanest.doppler.grid.error_variance import beyond_pilots, fading_error, lea
 from chanest.doppler.grid.window import Window
 from chanest.doppler.iterative import IterativePosterior
 from chanest.doppler.learning import Fit
+from chanest.doppler.model import unwrapped_bins
 from chanest.doppler.priors import cell_sum
 from chanest.doppler.tuning import CERTAIN_CELL, CROWDED, MAX_PROBES
 
@@ -51,7 +52,7 @@ class Channel:
             return cls(fit, dictionary, delays, paths > CROWDED * dictionary.capacity)
         latest = (max_delay or 0) / (dictionary.spacing * len(bins))
         first, extent = cut_delays(snr, dictionary.oversampling, latest)
-        delays = dictionary.spacing * (first[:, None] + (bins - first[:, None]) % len(bins))
+        delays = dictionary.spacing * unwrapped_bins(first, len(bins))
         return cls(fit, dictionary, delays, extent > CROWDED)
 
     def take(self, links: Vector, fit: Fit | None = None) -> "Channel":

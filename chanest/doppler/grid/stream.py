@@ -92,10 +92,16 @@ class Stream:
                 for followed in self.band.follow(track, new.take(track.links), since):
                     tracks.append(followed._replace(channel=self._with_spectra(followed, track)))
 
-        result = StreamState([], [], pilots, np.zeros(links), np.zeros(links, bool), np.arange(0))
-        for track in tracks:
-            result = self._with_track(result, track, before[track.links])
-        return result
+        parts = [self._checked(track, pilots.take(track.links), before[track.links]) for track in tracks]
+        order = np.argsort(np.concatenate([track.links for track in tracks]))
+        return StreamState(
+            [track for part in parts for track in part.tracks],
+            [track for part in parts for track in part.shown],
+            pilots,
+            np.concatenate([part.unexplained for part in parts])[order],
+            np.concatenate([part.doubted for part in parts])[order],
+            np.unique(np.concatenate([part.spurs for part in parts])),
+        )
 
     def _with_spectra(self, track: Track, before: Track) -> Channel:
         schedule, age, channel = self.band.settings.parts.schedule, track.state.age, track.channel
@@ -105,33 +111,27 @@ class Stream:
         spectra = with_delay_spectra(channel.fit, channel.delays, known, *is_due)
         return replace(channel, spectra=spectra) if spectra else channel
 
-    def _with_track(self, state: StreamState, track: Track, doubted: Vector) -> StreamState:
-        """Add a track to the state, after checking its memory against its newest slot alone."""
-        pilots, noise_var = state.pilots.take(track.links), track.state.fit.statistics.noise_var
+    def _checked(self, track: Track, pilots: Window, was_doubted: Vector) -> StreamState:
+        """The state of one track's links, after checking their memory against their newest slot alone."""
         residual = track.residual(pilots)
-        excess = excess_power(residual, pilots, noise_var)
-        state.unexplained[track.links] = excess * pilots.samples / pilots.energy
-        state.shown.append(track)
+        excess = excess_power(residual, pilots, track.state.fit.statistics.noise_var)
+        unexplained = excess * pilots.samples / pilots.energy
+        tracks, shown = [], [track]
         for place, channel in off_grid_channels(track.channel, track.window, self.band.settings):
-            state.shown.append(track.take(np.array([place]))._replace(channel=channel))
+            shown.append(track.take(np.array([place]))._replace(channel=channel))
 
-        kept = np.ones(len(track.links), bool)
-        is_due, is_suspect = self._doubts(track, pilots, residual, doubted | (excess > 0))
+        kept, doubted = np.ones(len(track.links), bool), np.zeros(len(track.links), bool)
+        is_due, is_suspect = self._doubts(track, pilots, residual, was_doubted | (excess > 0))
         places = np.flatnonzero(is_due | is_suspect)
         for alone in self.band.acquire(pilots.take(places), track.links[places]) if places.size else []:
             own = np.searchsorted(track.links, alone.links)
             lead, bias, is_broken = self._compare(track.take(own), alone, pilots.take(own), is_suspect[own])
-            wins = lead < 1
-            state.unexplained[alone.links] = np.maximum(state.unexplained[alone.links], bias) * ~wins
-            state.doubted[alone.links], kept[own] = (lead < NARROW_LEAD) & ~is_broken, ~is_broken
-            for found, chosen in ((state.shown, wins), (state.tracks, is_broken)):
-                if chosen.any():
-                    found.append(alone.take(np.flatnonzero(chosen)))
-        if kept.any():
-            state.tracks.append(track.take(np.flatnonzero(kept)))
-        return state._replace(
-            spurs=np.union1d(state.spurs, spurs(residual, pilots, pilots.stated_noise[:, -1] + TINY))
-        )
+            unexplained[own] = np.maximum(unexplained[own], bias) * (lead >= 1)
+            doubted[own], kept[own] = (lead < NARROW_LEAD) & ~is_broken, ~is_broken
+            shown += alone.where(lead < 1)
+            tracks += alone.where(is_broken)
+        found = spurs(residual, pilots, pilots.stated_noise[:, -1] + TINY)
+        return StreamState(tracks + track.where(kept), shown, pilots, unexplained, doubted, found)
 
     def _doubts(
         self, track: Track, pilots: Window, residual: Array, doubted: Vector
