@@ -11,7 +11,15 @@ import numpy as np
 from scipy import fft
 
 from chanest.arrays import Array, Vector, abs2, adjoint
-from chanest.doppler.model import Comb, Evidence, Fading, Observations, observed_kernel, time_basis, unwrapped_bins
+from chanest.doppler.model import (
+    Comb,
+    Evidence,
+    Fading,
+    Observations,
+    observed_kernel,
+    time_basis,
+    unwrapped_bins,
+)
 from chanest.doppler.tuning import NEGLIGIBLE
 from chanest.inference.kronecker import TimeBasis
 

@@ -198,6 +198,8 @@ class Engine:
         fit = first_fit(observations, noise_var)
         if isinstance(observations.sensing, Comb):
             return fit
+        # Rough powers would take the noise in, and then stay. Only compressed sensing has passes to recover.
+        learn = learn & (not self.resolved)
         fit = concentrate(concentrate(fit, learn), learn)
         # Where pilots differ from symbol to symbol, a wrong delay would pass for fading in the search.
         return (

@@ -13,7 +13,15 @@ from scipy import fft
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2, adjoint
 from chanest.doppler.comb import CombSmoother
 from chanest.doppler.elements import DenseSmoother, column_energy, on_circle, on_window
-from chanest.doppler.model import Comb, Elements, Evidence, Fading, Observations, full_symbols, observed_kernel
+from chanest.doppler.model import (
+    Comb,
+    Elements,
+    Evidence,
+    Fading,
+    Observations,
+    full_symbols,
+    observed_kernel,
+)
 from chanest.doppler.priors import cell_sum
 from chanest.doppler.tuning import FEW_PILOTS
 

@@ -41,8 +41,8 @@ DECISIVE, STRONG = 10.0, 7.0
 NEW_PATH = 10.0
 # A resolution cell with this SNR certainly holds a path, and one with that SNR shows its spectrum.
 CERTAIN_CELL, STRONG_CELL = 20.0, 125.0
-# From this SNR, a cell counts towards a warning of aliases. A strong path's remnants can reach a lower one.
-CROWDING_CELL = 100.0
+# A fit leaves remnants of a strong path at other delays, with up to this share of its power.
+REMNANT = 1e-3
 # A measured power may exceed the model's by this share, however many samples it rests on.
 MODEL_SLACK = 0.2
 # A noise variance or a Doppler shift that is this many times the stated one deserves a warning.

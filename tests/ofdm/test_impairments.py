@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
-from streams import channel, dmrs, estimator_for, received, scores
+from streams import SYMBOL, channel, dmrs, estimator_for, frequencies, received, scores
 
-from chanest import ChanestWarning
+from chanest import AliasingWarning, ChanestWarning
 from chanest.arrays import gaussian
 
 pytestmark = pytest.mark.filterwarnings("error::chanest.ChanestWarning")
@@ -129,3 +129,62 @@ def test_phase_tracking_pilots_show_the_fading_beside_a_single_dmrs_symbol_on_a_
     error = np.mean(np.abs(h_hat[:, 0, :, 0, 0] - h[:, :, 0]) ** 2)
     assert error < 10**-2.2
     assert 0.4 < err_var[:, 0, :, 0, 0].mean() / error < 2.5
+
+
+def paths_at(rng, count, delays, powers_db, doppler=0.0, links=16):
+    """h [links, 1, 1, symbols, K], in which each path has a Doppler shift of its own."""
+    shifts = doppler * np.cos(rng.uniform(0, 2 * np.pi, (links, 1, len(delays))))
+    phases = rng.random(shifts.shape) + shifts * SYMBOL * np.arange(14)[:, None]
+    gains = 10 ** (np.array(powers_db) / 20) * np.exp(2j * np.pi * phases)
+    return (gains @ np.exp(-2j * np.pi * np.outer(delays, frequencies(count))))[:, None, None]
+
+
+def staggered(count, spacing, symbols):
+    pilots = np.zeros((1, 14, count), complex)
+    for turn, symbol in enumerate(symbols):
+        pilots[0, symbol, turn % 2 * spacing // 2 :: spacing] = 1
+    return pilots
+
+
+def quiet_scores(pilots, h, no, **options):
+    y = received(np.random.default_rng(1), h, pilots, no)
+    with warnings.catch_warnings(action="ignore"):
+        return scores(estimator_for(pilots, **options), y, h, no)
+
+
+def test_a_strong_early_path_is_not_taken_for_the_last_one():
+    delays = np.array([-1.2, -1.1, -0.8, 0.05, 0.5, 1.1, 2.2]) * 1e-6
+    h = paths_at(np.random.default_rng(0), 1200, delays, [-35, 0, -10, -20, -15, -20, -15])
+    # The weak first path may as well be a late echo, which costs twice its power.
+    assert quiet_scores(dmrs(100, 1, 2), h, 1e-3)[0] < -31
+
+
+def test_an_early_path_under_staggered_pilots_is_not_taken_for_fast_fading():
+    pilots = staggered(264, 12, [0, 4, 7, 11])
+    pilots[0, :, ::48] = 1
+    h = paths_at(np.random.default_rng(0), 264, np.array([-0.8, -0.5, 0.4, 1.0]) * 1e-6, [0, -12, -20, -20])
+    error, stated = quiet_scores(pilots, h, 1e-3)
+    assert error < -33
+    assert abs(stated - error) < 3
+
+
+def test_despread_ports_have_no_error_floor_in_narrow_bundles():
+    rng, pilots = np.random.default_rng(0), dmrs(24, 2, positions=(2, 7, 11))
+    h = np.concatenate(
+        [paths_at(rng, 288, [-1e-6, -0.8e-6, 0.5e-6], [0, -10, -25]) for _ in range(2)], axis=2
+    )
+    assert quiet_scores(pilots, h, 1e-4, bundle_size=24)[0] < -40
+
+
+def test_a_noise_that_is_learnt_does_not_fill_the_window_of_staggered_pilots():
+    pilots = staggered(96, 2, [1, 8]) * (np.arange(96) != 47)
+    h = channel(np.random.default_rng(0), (16, 1, 1), 96, 10.0)(0)
+    assert quiet_scores(pilots, h, 1e-4, noise_var=0.0)[0] < quiet_scores(pilots, h, 1e-4)[0] + 1
+
+
+def test_irregular_pilots_that_are_too_few_for_the_paths_bring_a_warning():
+    rng, pilots = np.random.default_rng(0), np.zeros((1, 14, 216), complex)
+    pilots[0, [2, 11], rng.choice(216, (18, 1), replace=False)] = 1
+    h = paths_at(rng, 216, np.linspace(0, 1.8e-6, 14), np.linspace(0, -36, 14))
+    with pytest.warns(AliasingWarning, match="too many paths"):
+        scores(estimator_for(pilots), received(rng, h, pilots, 1e-3), h, 1e-3)

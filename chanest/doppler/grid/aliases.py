@@ -11,7 +11,7 @@ import numpy as np
 
 from chanest.arrays import TINY, Array, Vector
 from chanest.dictionaries import PRECURSOR_SHARE
-from chanest.doppler.tuning import CROWDING_CELL, DYNAMIC_RANGE, EARLY_COST, LATE_COST
+from chanest.doppler.tuning import CERTAIN_CELL, DYNAMIC_RANGE, EARLY_COST, LATE_COST, REMNANT, STRONG_CELL
 
 
 class Cut(NamedTuple):
@@ -53,7 +53,8 @@ def cut_delays(snr: Array, oversampling: float, latest: float) -> Cut:
     least, most = min(skirt, PRECURSOR_SHARE / 2), max(skirt, PRECURSOR_SHARE)
     lead = np.clip(gap[np.arange(links), best] / 2, least, most)
     first = np.round((start[best] - lead) * atoms).astype(int)
-    return Cut(first, _extent(heard & (snr > CROWDING_CELL), first, oversampling))
+    clear = snr > np.clip(REMNANT * strongest, CERTAIN_CELL, STRONG_CELL)
+    return Cut(first, _extent(heard & clear, first, oversampling))
 
 
 def _gap_before(occupied: Array) -> Array:
@@ -75,12 +76,16 @@ def _start_cost(snr: Array, start: Vector, oversampling: float) -> Array:
     # An early start costs more if it is weak, since a weak path is more often a late echo.
     weakness = np.log10((snr.max(axis=1, keepdims=True) + 1) / (peak + 1))
     early = -EARLY_COST * centre + EARLY_COST * weakness * np.minimum(-centre, mean_excess)
-    return np.where(centre < 0, early, LATE_COST * centre) + mean_excess
+    # Profiles decay, so one that has most of its power in the later half of the circle is very rare.
+    rising = EARLY_COST * np.maximum(mean_excess - 1 / 2, 0.0)
+    return np.where(centre < 0, early, LATE_COST * centre) + mean_excess + rising
 
 
 def _extent(paths: Array, first: Vector, oversampling: float) -> Vector:
     """From the first to the last of `paths` [B, N] bool after the cut, less a cell's skirt on each side."""
     atoms = paths.shape[1]
     in_order = np.take_along_axis(paths, (first[:, None] + np.arange(atoms)) % atoms, 1)
-    length = (atoms - in_order[:, ::-1].argmax(axis=1) - in_order.argmax(axis=1)) * paths.any(axis=1)
+    # The last cell may hold the skirt of the first path.
+    in_order[:, atoms - int(oversampling) :] = False
+    length = (atoms - in_order[:, ::-1].argmax(axis=1) - in_order.argmax(axis=1)) * in_order.any(axis=1)
     return (length - 2 * oversampling) / atoms

@@ -93,15 +93,20 @@ class Band:
         )
         paths = (snr > CERTAIN_CELL).reshape(len(links), -1, usual.channel.delays.shape[1]).any(axis=1)
         fails |= np.asarray(paths)[:, [0, -1]].any(axis=1)
+        if not pilots.is_uniform:
+            # Under staggered pilots, a path outside the window looks like one inside it that fades fast.
+            fails |= self._fading_cost(usual) > PARAMETER_COST
 
         tracks = [usual]
         for dictionary in self.dictionaries[1:]:
             # A path that lies outside the other window may be the alias of one inside it.
-            first, last = dictionary.spacing * dictionary.bins[[0, -1]]
-            outside = (usual.channel.delays < first) | (usual.channel.delays > last)
+            outside = ~(_within(usual.channel.delays, dictionary) | dictionary.wraps)
             if (places := np.flatnonzero(fails | (paths & outside).any(axis=1))).size:
                 other = self._still(pilots.take(places), links[places], dictionary, pilots.times)
-                tracks = _likelier(tracks, other, STRONG)
+                # Paths outside the usual window are rare, and fading can pass for them in turn.
+                is_unusual = ~_within(other.channel.delays, self.dictionaries[0])
+                rarity = PARAMETER_COST * _occupied_cells(other.channel, is_unusual)
+                tracks = self._likelier(tracks, other, STRONG + rarity)
         return [one for track in tracks for one in self._with_walk(track)]
 
     def follow(self, track: Track, pilots: Window, since: int) -> list[Track]:
@@ -132,7 +137,25 @@ class Band:
         if not places.size:
             return [followed]
         plain = self._still(received.take(places), track.links[places], dictionary, pilots.times)
-        return _likelier([followed], plain._replace(state=plain.state._replace(age=state.age)), 0.0)
+        return self._likelier([followed], plain._replace(state=plain.state._replace(age=state.age)), 0.0)
+
+    def _likelier(self, tracks: list[Track], rival: Track, margin: Vector | float) -> list[Track]:
+        """The tracks, with the rival in place of those links for which it has more evidence by the margin."""
+        to_beat = np.empty(max(track.links[-1] for track in tracks) + 1)
+        for track in tracks:
+            to_beat[track.links] = self._evidence(track)
+        wins = self._evidence(rival) > to_beat[rival.links] + margin
+        unbeaten = [one for track in tracks for one in track.where(~np.isin(track.links, rival.links[wins]))]
+        return unbeaten + rival.where(wins)
+
+    def _evidence(self, track: Track) -> Vector:
+        """The log-likelihood [B], less the costs of steps and fast fading, and what powers gain by chance."""
+        by_chance = PARAMETER_COST / 2 * _occupied_cells(track.channel)
+        costs = track.costs.sum(axis=1) + self._fading_cost(track) + by_chance
+        return track.state.fit.evidence.log_likelihood - costs
+
+    def _fading_cost(self, track: Track) -> Vector:
+        return self.settings.doppler.rarity(track.state.fit.statistics.fading.spectrum.width())
 
     def _engine(self, dictionary: Dictionary) -> Engine:
         settings = self.settings
@@ -162,7 +185,7 @@ class Band:
             return [still]
         walking = self._still(frame.undo(pilots), links[places], dictionary, pilots.times)
         walking = walking._replace(received=pilots, frame=frame, costs=_on_first(frame.cost, pilots))
-        return _likelier([still], walking, PARAMETER_COST)
+        return self._likelier([still], walking, PARAMETER_COST)
 
     def _still(self, window: Window, links: Vector, dictionary: Dictionary, newest: Vector) -> Track:
         """A cold start without steps. It is repeated if it shows that it began with quite the wrong noise."""
@@ -224,25 +247,15 @@ def _precision(fit: Fit, dictionary: Dictionary, like: Window, values: Array) ->
     return unexplained / fit.statistics.noise_var[:, None, None, None]
 
 
-def _occupied_cells(channel: Channel) -> Vector:
-    return (channel.snr / (1 + channel.snr)).sum(axis=1) / channel.oversampling
+def _occupied_cells(channel: Channel, among: Matrix | bool = True) -> Vector:
+    shares = (channel.snr / (1 + channel.snr)).reshape(len(channel.snr), -1, channel.delays.shape[1])
+    return (shares.sum(axis=1) * among).sum(axis=1) / channel.oversampling
+
+
+def _within(delays: Matrix, dictionary: Dictionary) -> Matrix:
+    first, last = dictionary.spacing * dictionary.bins[[0, -1]]
+    return (first <= delays) & (delays <= last)
 
 
 def _on_first(cost: Vector, pilots: Window) -> Matrix:
     return np.outer(cost, np.arange(len(pilots.times)) == 0)
-
-
-def _likelier(tracks: list[Track], rival: Track, margin: float) -> list[Track]:
-    """The tracks, with the rival in place of those links for which it has more evidence by the margin."""
-    to_beat = np.empty(max(track.links[-1] for track in tracks) + 1)
-    for track in tracks:
-        to_beat[track.links] = _evidence(track) + margin
-    wins = _evidence(rival) > to_beat[rival.links]
-    unbeaten = [one for track in tracks for one in track.where(~np.isin(track.links, rival.links[wins]))]
-    return unbeaten + rival.where(wins)
-
-
-def _evidence(track: Track) -> Vector:
-    """The log-likelihood, less the cost of the steps and what the powers gain by chance: [B]."""
-    by_chance = PARAMETER_COST / 2 * _occupied_cells(track.channel)
-    return track.state.fit.evidence.log_likelihood - track.costs.sum(axis=1) - by_chance

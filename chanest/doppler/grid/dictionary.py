@@ -142,13 +142,16 @@ def dictionaries(model: PilotModel, settings: Settings, *, moving: bool = False)
     elif is_uniform and not wraps and len(tones) <= FEW_TONES and streams == 1:
         solver, comb = "matrix", tones
 
+    windows = [] if wraps else _windows(model, settings.prefix, settings.max_delay)
+    # Further windows that span the comb's whole range differ only in their aliases, which no evidence shows.
+    narrow = windows[:1] + [one for one in windows[1:] if solver == "matrix" or np.ptp(one) < 0.99 * span]
     found = []
-    for bounds in [(0.0, span)] if wraps else _windows(model, settings.prefix, settings.max_delay):
+    for bounds in narrow + [(0.0, span)] * (wraps or narrow != windows):
         spacing = refined_spacing(model, settings.oversampling, np.ptp(bounds))
         if solver != "matrix":
             spacing = span / next_fast_len(max(round(span / spacing), len(comb)))
         bins = candidates(bounds, spacing)[: round(span / spacing)]
-        found.append(Dictionary(solver, model, comb, spacing, bins, wraps))
+        found.append(Dictionary(solver, model, comb, spacing, bins, bounds not in narrow))
     return found
 
 

@@ -148,8 +148,10 @@ class Ports:
         observations = Observations.of(halves.reshape(links, -1, 1, pairs), np.zeros(1, int), comb)
         noise_var = np.maximum(window.stated_noise.mean(axis=1), noise_floor(observations))
         fit = first_fit(observations, np.minimum(noise_var, abs2(window.y).mean(axis=(1, 2, 3)) + 1e-30))
-        # The FFT's side lobes pass for paths at all delays. Each pass takes them about 30 dB down.
-        for _ in range(int(np.log10(cell_snr(fit, comb.atoms / pairs).max() + 1) // 3)):
+        # The FFT's side lobes pass for paths at all delays. Each pass takes them about 30 dB down, but
+        # less where a few pilots let them overlap the main lobe.
+        snr_db = 10 * np.log10(cell_snr(fit, comb.atoms / pairs).max() + 1)
+        for _ in range(int(snr_db // min(1.5 * pairs, 30))):
             fit = concentrate(fit, np.zeros(links, bool))
         gains = fit.posterior.mean(np.zeros(1, int))
         gains += fft.ifft(observations.y - fft.fft(gains)[..., :pairs], comb.atoms)

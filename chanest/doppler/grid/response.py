@@ -49,7 +49,10 @@ class Channel:
         if not dictionary.wraps:
             paths = (snr > CERTAIN_CELL).sum(axis=1) / dictionary.oversampling / len(dictionary.model.weights)
             delays = np.broadcast_to(dictionary.spacing * bins, (len(snr), len(bins)))
-            return cls(fit, dictionary, delays, paths > CROWDED * dictionary.capacity)
+            # In compressed sensing, a fit with wrong delays matches the pilots by taking many weak paths.
+            occupied = (snr / (1 + snr)).sum(axis=1) / dictionary.oversampling
+            is_ambiguous = (occupied > CROWDED * len(dictionary.model.tones) + 1) & (not dictionary.resolved)
+            return cls(fit, dictionary, delays, is_ambiguous | (paths > CROWDED * dictionary.capacity))
         latest = (max_delay or 0) / (dictionary.spacing * len(bins))
         first, extent = cut_delays(snr, dictionary.oversampling, latest)
         delays = dictionary.spacing * unwrapped_bins(first, len(bins))
