@@ -19,6 +19,7 @@ from chanest.doppler.tuning import (
     FEW_TONES,
     MAX_REFINEMENT,
     MIN_COMB,
+    MIN_STRETCH,
     WINDOW_CELLS,
 )
 
@@ -105,10 +106,10 @@ class Dictionary:
         return self._observations(window, sensing)
 
     def _by_pattern(self, window: Window) -> bool:
-        """Few tones carry barely more than the paths, so iterating on them would be inexact."""
+        """Few tones carry barely more than the paths, so on one slot the iteration would be inexact."""
         is_own = len(window.weights) == 1 and np.array_equal(window.tones, self.model.tones)
         is_few = self.solver == "elements" and not self.wraps and is_own and len(window.tones) <= FEW_TONES
-        return bool(is_few and np.count_nonzero(window.weights) > FEW_PILOTS)
+        return bool(is_few and len(window.times) <= MIN_STRETCH and np.count_nonzero(window.weights) > FEW_PILOTS)
 
     @staticmethod
     def _observations(window: Window, sensing: Sensing) -> Observations:
