@@ -49,6 +49,8 @@ MODEL_SLACK = 0.2
 FAR_OFF = 2.0
 # A profile that occupies this share of the delays that the pilots resolve has probably wrapped around.
 CROWDED = 0.7
+# Compressed sensing fails with more paths than half its pilots. It is unsafe from this share (fitted).
+SPARSE = 0.4
 # A sparse fit can still choose between two delays whose irregular pilots correlate less than this.
 FULL_ALIAS = 0.9
 # Doppler shifts alias from half a turn between pilot symbols on. A learnt spread may fall short of that.

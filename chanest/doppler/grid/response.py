@@ -19,7 +19,7 @@ from chanest.doppler.iterative import IterativePosterior
 from chanest.doppler.learning import Fit
 from chanest.doppler.model import unwrapped_bins
 from chanest.doppler.priors import cell_sum
-from chanest.doppler.tuning import CERTAIN_CELL, CROWDED, MAX_PROBES
+from chanest.doppler.tuning import CERTAIN_CELL, CROWDED, MAX_PROBES, SPARSE
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,7 @@ class Channel:
         if not dictionary.wraps:
             paths = (snr > CERTAIN_CELL).sum(axis=1) / dictionary.oversampling / len(dictionary.model.weights)
             delays = np.broadcast_to(dictionary.spacing * bins, (len(snr), len(bins)))
-            # In compressed sensing, a fit with wrong delays matches the pilots by taking many weak paths.
-            occupied = (snr / (1 + snr)).sum(axis=1) / dictionary.oversampling
-            is_ambiguous = (occupied > CROWDED * len(dictionary.model.tones) + 1) & (not dictionary.resolved)
+            is_ambiguous = (paths > SPARSE * len(dictionary.model.tones) + 1) & (not dictionary.resolved)
             return cls(fit, dictionary, delays, is_ambiguous | (paths > CROWDED * dictionary.capacity))
         latest = (max_delay or 0) / (dictionary.spacing * len(bins))
         first, extent = cut_delays(snr, dictionary.oversampling, latest)
