@@ -109,7 +109,8 @@ class Dictionary:
         """Few tones carry barely more than the paths, so on one slot the iteration would be inexact."""
         is_own = len(window.weights) == 1 and np.array_equal(window.tones, self.model.tones)
         is_few = self.solver == "elements" and not self.wraps and is_own and len(window.tones) <= FEW_TONES
-        return bool(is_few and len(window.times) <= MIN_STRETCH and np.count_nonzero(window.weights) > FEW_PILOTS)
+        is_one_slot = len(window.times) <= MIN_STRETCH
+        return bool(is_few and is_one_slot and np.count_nonzero(window.weights) > FEW_PILOTS)
 
     @staticmethod
     def _observations(window: Window, sensing: Sensing) -> Observations:
