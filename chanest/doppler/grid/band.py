@@ -24,7 +24,7 @@ from chanest.doppler.grid.steps import (
 from chanest.doppler.grid.window import Settings, Window
 from chanest.doppler.learning import Fit
 from chanest.doppler.model import Patterns
-from chanest.doppler.tuning import CERTAIN_CELL, FAR_OFF, MIN_STRETCH, PARAMETER_COST, STRONG
+from chanest.doppler.tuning import CERTAIN_CELL, FAR_OFF, FAST_TURN, MIN_STRETCH, PARAMETER_COST, STRONG
 
 
 class Track(NamedTuple):
@@ -58,6 +58,11 @@ class Track(NamedTuple):
         return Track(
             self.links[places], *windows, self.frame.take(places), self.costs[places], state, channel
         )
+
+    @property
+    def doppler_width(self) -> Vector:
+        """The `Spectrum.width` of each link, in cycles per symbol."""
+        return self.channel.fit.statistics.fading.spectrum.width()
 
     def where(self, chosen: Vector) -> list["Track"]:
         """The track of the links for which `chosen` [B] is true, or none if there are none."""
@@ -94,8 +99,8 @@ class Band:
         paths = (snr > CERTAIN_CELL).reshape(len(links), -1, usual.channel.delays.shape[1]).any(axis=1)
         fails |= np.asarray(paths)[:, [0, -1]].any(axis=1)
         if not pilots.is_uniform:
-            # Under staggered pilots, a path outside the window looks like one inside it that fades fast.
-            fails |= self._fading_cost(usual) > PARAMETER_COST
+            # Under staggered pilots, a path outside the window looks like one inside that fades too fast.
+            fails |= usual.doppler_width * self.model.gap > FAST_TURN
 
         tracks = [usual]
         for dictionary in self.dictionaries[1:]:
@@ -151,11 +156,8 @@ class Band:
     def _evidence(self, track: Track) -> Vector:
         """The log-likelihood [B], less the costs of steps and fast fading, and what powers gain by chance."""
         by_chance = PARAMETER_COST / 2 * _occupied_cells(track.channel)
-        costs = track.costs.sum(axis=1) + self._fading_cost(track) + by_chance
+        costs = track.costs.sum(axis=1) + self.settings.doppler.rarity(track.doppler_width) + by_chance
         return track.state.fit.evidence.log_likelihood - costs
-
-    def _fading_cost(self, track: Track) -> Vector:
-        return self.settings.doppler.rarity(track.state.fit.statistics.fading.spectrum.width())
 
     def _engine(self, dictionary: Dictionary) -> Engine:
         settings = self.settings

@@ -11,6 +11,7 @@ import numpy as np
 from chanest.arrays import TINY, Array, Matrix, Vector, abs2
 from chanest.dictionaries import ALIAS_LEVEL, resolvable_span
 from chanest.doppler.grid.window import Window
+from chanest.doppler.model import full_symbols
 from chanest.doppler.tuning import FULL_ALIAS
 from chanest.errors import InputError
 
@@ -175,6 +176,11 @@ class PilotModel:
     def counts(self) -> Vector:
         """The pilots of each pattern."""
         return np.count_nonzero(self.weights[0], axis=1)
+
+    @cached_property
+    def gap(self) -> int:
+        """The most symbols from one that has its share of the pilots to the next."""
+        return int(np.diff(self.symbols[full_symbols(self.counts[self.pattern])]).max(initial=0))
 
     def repeats_within(self, cells: float) -> bool:
         """Whether so many cells lie within the range at which a regular pattern repeats."""

@@ -7,7 +7,6 @@ import numpy as np
 from chanest.arrays import abs2
 from chanest.doppler.grid.stream import Stream, StreamState, sees_fading
 from chanest.doppler.learning import comb_noise_floor
-from chanest.doppler.model import full_symbols
 from chanest.doppler.tuning import FAR_OFF, FAST_TURN, NEGLIGIBLE, STRONG_CELL
 from chanest.errors import AliasingWarning, ChanestWarning
 
@@ -55,8 +54,7 @@ def _noise_findings(state: StreamState) -> Iterator[ChanestWarning]:
 
 def _doppler_findings(stream: Stream, state: StreamState, symbol_rate: float) -> Iterator[ChanestWarning]:
     model, prior = stream.band.model, stream.band.settings.doppler
-    gap = np.diff(model.symbols[full_symbols(model.counts[model.pattern])]).max(initial=0)
-    widths = state.gather(lambda track: track.channel.fit.statistics.fading.spectrum.width())
+    gap, widths = model.gap, state.gather(lambda track: track.doppler_width)
     snr = state.gather(lambda track: track.channel.snr.max(axis=1))
     width = (widths * (snr > STRONG_CELL)).max()
     on_two = state.gather(lambda track: np.array(len(track.window.times) == 2))
