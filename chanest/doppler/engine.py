@@ -126,6 +126,7 @@ class Engine:
         losses: The Markov chain of lost snapshots, if any are to be looked for.
         resolved: The observations resolve the delays, so the prior on clusters applies from the first pass.
             Otherwise the problem is one of compressed sensing, and plain SBL finds the support first.
+        head_start: A factor on each coefficient's first power, which decides between those that look alike.
     """
 
     parts: Parts = field(default_factory=Parts)
@@ -133,6 +134,7 @@ class Engine:
     oversampling: float | None = None
     losses: LossChain | None = None
     resolved: bool = False
+    head_start: Vector | float = 1.0
 
     def update(
         self, state: State | None, observations: Observations, noise: Noise, carried: Fit | None = None
@@ -198,6 +200,7 @@ class Engine:
         fit = first_fit(observations, noise_var)
         if isinstance(observations.sensing, Comb):
             return fit
+        fit = Fit(fit.smoother, fit.statistics._replace(power=self.head_start * fit.statistics.power))
         # Rough powers would take the noise in, and then stay. Only compressed sensing has passes to recover.
         learn = learn & (not self.resolved)
         fit = concentrate(concentrate(fit, learn), learn)

@@ -108,10 +108,7 @@ class Band:
             outside = ~(_within(usual.channel.delays, dictionary) | dictionary.wraps)
             if (places := np.flatnonzero(fails | (paths & outside).any(axis=1))).size:
                 other = self._still(pilots.take(places), links[places], dictionary, pilots.times)
-                # Paths outside the usual window are rare, and fading can pass for them in turn.
-                is_unusual = ~_within(other.channel.delays, self.dictionaries[0])
-                rarity = PARAMETER_COST * _occupied_cells(other.channel, is_unusual)
-                tracks = self._likelier(tracks, other, STRONG + rarity)
+                tracks = self._likelier(tracks, other, STRONG)
         return [one for track in tracks for one in self._with_walk(track)]
 
     def follow(self, track: Track, pilots: Window, since: int) -> list[Track]:
@@ -144,7 +141,7 @@ class Band:
         plain = self._still(received.take(places), track.links[places], dictionary, pilots.times)
         return self._likelier([followed], plain._replace(state=plain.state._replace(age=state.age)), 0.0)
 
-    def _likelier(self, tracks: list[Track], rival: Track, margin: Vector | float) -> list[Track]:
+    def _likelier(self, tracks: list[Track], rival: Track, margin: float) -> list[Track]:
         """The tracks, with the rival in place of those links for which it has more evidence by the margin."""
         to_beat = np.empty(max(track.links[-1] for track in tracks) + 1)
         for track in tracks:
@@ -161,9 +158,15 @@ class Band:
 
     def _engine(self, dictionary: Dictionary) -> Engine:
         settings = self.settings
-        return Engine(
+        engine = Engine(
             settings.parts, settings.doppler, dictionary.oversampling, settings.losses, dictionary.resolved
         )
+        if dictionary not in self.dictionaries[1:]:
+            return engine
+        # A further window holds ghosts of the usual one's paths, which could keep half of their power.
+        delays, usual = dictionary.spacing * dictionary.bins, self.dictionaries[0]
+        is_usual = _within(delays, usual) | _within(delays - dictionary.spacing * dictionary.atoms, usual)
+        return replace(engine, head_start=np.tile(np.where(is_usual, 1.0, 0.01), len(self.model.weights)))
 
     def _channel(self, state: State, dictionary: Dictionary) -> Channel:
         return Channel.of(state.fit, dictionary, self.settings.max_delay)
@@ -249,9 +252,8 @@ def _precision(fit: Fit, dictionary: Dictionary, like: Window, values: Array) ->
     return unexplained / fit.statistics.noise_var[:, None, None, None]
 
 
-def _occupied_cells(channel: Channel, among: Matrix | bool = True) -> Vector:
-    shares = (channel.snr / (1 + channel.snr)).reshape(len(channel.snr), -1, channel.delays.shape[1])
-    return (shares.sum(axis=1) * among).sum(axis=1) / channel.oversampling
+def _occupied_cells(channel: Channel) -> Vector:
+    return (channel.snr / (1 + channel.snr)).sum(axis=1) / channel.oversampling
 
 
 def _within(delays: Matrix, dictionary: Dictionary) -> Matrix:
