@@ -5,7 +5,6 @@ by without the heuristic, and the share of the unaliased cases whose err_var is 
 """
 
 import argparse
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from unittest.mock import patch
@@ -94,10 +93,6 @@ if __name__ == "__main__":
     row("None", default, default, aliasing)
     if "release" in arguments.rows or not arguments.rows:
         row(f"Release {RELEASE}", in_release(solve_all, drawn), default, aliasing)
-    # With memory, pilots that are no comb take most of the time, so the heuristics are scored without them.
-    kept = [n for n, one in enumerate(drawn) if not re.search("(staggered|irregular| DC).*memory", one.name)]
-    drawn, default, aliasing = [drawn[n] for n in kept], [default[n] for n in kept], aliasing[kept]
-    row(f"None, on the {len(kept)} cases of the rows below", default, default, aliasing)
     for title, switches in ABLATIONS.items():
         if any(part in title for part in arguments.rows or [""]):
             row(title, ablated(drawn, switches), default, aliasing)

@@ -14,7 +14,7 @@ from scipy.ndimage import convolve1d
 from chanest import checks
 from chanest.arrays import TINY, Array, Vector
 from chanest.doppler.model import Evidence, Smoother, Statistics
-from chanest.doppler.tuning import NEGLIGIBLE, NEW_PATH, OVER_RELAXATION
+from chanest.doppler.tuning import CERTAIN_CELL, NEGLIGIBLE, NEW_PATH, OVER_RELAXATION
 
 
 class PowerEvidence:
@@ -187,6 +187,10 @@ class ClusterPrior:
         exponent = (samples / (samples + 1)).mean(axis=1, keepdims=True)
         shape = (power * ratio + NEGLIGIBLE * floor) ** exponent
         moved = cells * shape / cell_sum(shape, oversampling)
+        # A sharp peak is a single link of the chain, which may let it go even if it is the only path.
+        peak = power * np.minimum(ratio, 1.0)
+        is_certain = (peak == peak.max(axis=1, keepdims=True)) & (peak > CERTAIN_CELL * floor)
+        moved = np.maximum(moved, is_certain * peak / 2)
         return np.where(moved > NEGLIGIBLE * floor, moved, 0.0)
 
 

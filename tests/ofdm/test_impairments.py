@@ -188,3 +188,11 @@ def test_irregular_pilots_that_are_too_few_for_the_paths_bring_a_warning():
     h = paths_at(rng, 216, np.linspace(0, 1.8e-6, 14), np.linspace(0, -36, 14))
     with pytest.warns(AliasingWarning, match="too many paths"):
         scores(estimator_for(pilots), received(rng, h, pilots, 1e-3), h, 1e-3)
+
+
+def test_a_lone_path_well_above_the_noise_is_never_let_go():
+    rng, pilots = np.random.default_rng(0), dmrs(37)
+    h = paths_at(rng, 444, [0.0], [-3], links=200)
+    with warnings.catch_warnings(action="ignore"):
+        h_hat, _ = estimator_for(pilots)(received(rng, h, pilots, 2.6), np.array(2.6))
+    assert np.mean(np.abs(h_hat) ** 2, axis=tuple(range(1, h_hat.ndim))).min() > 0.1

@@ -102,13 +102,16 @@ class Band:
             # Under staggered pilots, a path outside the window looks like one inside that fades too fast.
             fails |= usual.doppler_width * self.model.gap > FAST_TURN
 
-        tracks = [usual]
+        # Their fading can in turn pass for further paths, so those must earn more.
+        ghost_cost = 0.0 if pilots.is_uniform else PARAMETER_COST
+        tracks, cells = [usual], _occupied_cells(usual.channel)
         for dictionary in self.dictionaries[1:]:
             # A path that lies outside the other window may be the alias of one inside it.
             outside = ~(_within(usual.channel.delays, dictionary) | dictionary.wraps)
             if (places := np.flatnonzero(fails | (paths & outside).any(axis=1))).size:
                 other = self._still(pilots.take(places), links[places], dictionary, pilots.times)
-                tracks = self._likelier(tracks, other, STRONG)
+                further = np.maximum(_occupied_cells(other.channel) - cells[places], 0)
+                tracks = self._likelier(tracks, other, STRONG + ghost_cost * further)
         return [one for track in tracks for one in self._with_walk(track)]
 
     def follow(self, track: Track, pilots: Window, since: int) -> list[Track]:
@@ -141,7 +144,7 @@ class Band:
         plain = self._still(received.take(places), track.links[places], dictionary, pilots.times)
         return self._likelier([followed], plain._replace(state=plain.state._replace(age=state.age)), 0.0)
 
-    def _likelier(self, tracks: list[Track], rival: Track, margin: float) -> list[Track]:
+    def _likelier(self, tracks: list[Track], rival: Track, margin: Vector | float) -> list[Track]:
         """The tracks, with the rival in place of those links for which it has more evidence by the margin."""
         to_beat = np.empty(max(track.links[-1] for track in tracks) + 1)
         for track in tracks:
