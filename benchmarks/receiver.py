@@ -84,7 +84,7 @@ def cost(batch: int, antennas: int, **changes: object) -> np.ndarray:
 
 
 def scaling() -> None:
-    narrow, wide = ({"fft_size": 12 * blocks} for blocks in (68, 273))
+    narrow, wide = ({"fft_size": 12 * blocks, "cyclic_prefix": blocks} for blocks in (68, 273))
     drawn = {"pattern": "random", "spacing": 4, "symbols": [2, 11]}
     for what, growth in (
         ("band of irregular pilots", cost(4, 1, pilots=drawn, **wide) / cost(4, 1, pilots=drawn, **narrow)),

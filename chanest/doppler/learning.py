@@ -19,6 +19,7 @@ from chanest.doppler.model import (
     Posterior,
     Smoother,
     Statistics,
+    is_nearly_a_comb,
 )
 from chanest.doppler.priors import PowerEvidence, Prior
 from chanest.doppler.scattered import ScatteredSmoother
@@ -53,9 +54,10 @@ def smoother_for(observations: Observations, fading: Fading) -> Smoother:
 
 def are_few(sensing: Elements) -> bool:
     """Whether to factor the pilots' covariance. Iterating costs the more, the wider the comb."""
-    return bool(
-        sensing.weights.any(axis=0).sum() <= FEW_PILOTS * max(sensing.weights.shape[2] / 256, 1) ** 0.5
-    )
+    present = sensing.weights.any(axis=0)
+    if present.sum() > FEW_PILOTS * max(present.shape[1] / 256, 1) ** 0.5:
+        return False
+    return len(sensing.weights) > 1 or not all(is_nearly_a_comb(np.flatnonzero(row)) for row in present)
 
 
 def noise_floor(observations: Observations) -> Vector:

@@ -11,6 +11,7 @@ import numpy as np
 
 from chanest.arrays import Array, Vector
 from chanest.doppler.spectrum import Spectrum, at_lags
+from chanest.doppler.tuning import LONG_COMB
 from chanest.inference.kronecker import TimeBasis
 
 
@@ -57,6 +58,11 @@ def matrices(sensing: Sensing, snapshots: int) -> Array:
 def unwrapped_bins(first: Array, atoms: int) -> Array:
     """The alias of each of a comb's delays that comes next after `first` [...]: [..., atoms]."""
     return first[..., None] + (np.arange(atoms) - first[..., None]) % atoms
+
+
+def is_nearly_a_comb(tones: Vector) -> bool:
+    """Whether there are many, and all but a few are evenly spaced. The iteration is then quick and exact."""
+    return len(tones) >= LONG_COMB and np.mean(np.diff(tones, 2) == 0) > 0.9
 
 
 def full_symbols(fill: Array) -> Array:

@@ -110,8 +110,8 @@ MAX_DENSE, MIN_STRETCH = 768, 14
 FEW_PILOTS, FEW_TONES = 160, 64
 # A window of fewer cells than this gets finer delays, by at most this factor.
 FEW_CELLS, MAX_REFINEMENT = 48, 4
-# The fewest pilots in a comb.
-MIN_COMB = 3
+# The fewest pilots in a comb, and in one that may have a few gaps.
+MIN_COMB, LONG_COMB = 3, 32
 # With a dictionary that is a plain matrix: the cells to which a window beyond twice the cyclic prefix is cut,
 # the least SNR for which a cell gets columns, and the most subcarriers on which the variance is computed.
 WINDOW_CELLS, WEAKEST_CELL, MAX_PROBES = 64, 0.1, 48

@@ -11,7 +11,7 @@ from chanest.arrays import Matrix, Vector
 from chanest.dictionaries import PRECURSOR_SHARE
 from chanest.doppler.grid.pilots import PilotModel
 from chanest.doppler.grid.window import Settings, Window
-from chanest.doppler.model import Comb, Elements, Observations, Patterns, Sensing
+from chanest.doppler.model import Comb, Elements, Observations, Patterns, Sensing, is_nearly_a_comb
 from chanest.doppler.tuning import (
     CROWDED,
     FEW_CELLS,
@@ -141,7 +141,9 @@ def dictionaries(model: PilotModel, settings: Settings, *, moving: bool = False)
     solver: Literal["comb", "matrix", "elements"] = "elements"
     if wraps and is_uniform and len(tones) == len(comb) and np.ptp(np.abs(model.weights)) < 1e-4:
         solver = "comb"
-    elif is_uniform and not wraps and len(tones) <= FEW_TONES and streams == 1:
+    elif (
+        is_uniform and not wraps and len(tones) <= FEW_TONES and streams == 1 and not is_nearly_a_comb(tones)
+    ):
         solver, comb = "matrix", tones
 
     windows = [] if wraps else _windows(model, settings.prefix, settings.max_delay)
