@@ -65,16 +65,17 @@ def release_seconds() -> float:
 
 def script_seconds(batch: int) -> float:
     """Of one trial with Sionna's blocks alone, under XLA. One CDL model serves all users."""
-    # The release, which also runs this file, has neither of these.
-    from chanest.channels.antennas import panel
+    # The release, which also runs this file, lacks this.
     from chanest.link.pusch.chain import _config
 
     phy, tables = backend.phy(), scenario()
     link, carrier = tables.link, tables.channel.carrier_frequency
     transmitter = phy.nr.PUSCHTransmitter([_config(link, tables.pilots, user) for user in range(link.users)])
     grid, apply_channel = transmitter.resource_grid, phy.channel.ApplyOFDMChannel()
-    arrays = {"ut_array": panel(1, 1, carrier, "omni"), "bs_array": panel(*link.array, carrier, "omni")}
-    cdl = phy.channel.tr38901.CDL(**tables.channel.sionna_arguments(), **arrays, direction="uplink")
+    models, channel = phy.channel.tr38901, tables.channel
+    arrays = [models.PanelArray(*shape, "single", "V", "omni", carrier) for shape in ((1, 1), link.array)]
+    speeds = {"min_speed": channel.speed, "max_speed": channel.speed}
+    cdl = models.CDL(channel.profile, channel.delay_spread, carrier, *arrays, "uplink", **speeds)
     responses = phy.channel.GenerateOFDMChannel(cdl, grid, normalize_channel=True)
     least_squares, perfect = (
         phy.nr.PUSCHReceiver(transmitter, channel_estimator=e) for e in (None, "perfect")

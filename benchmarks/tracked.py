@@ -1,7 +1,8 @@
 """Tracked and compressed feedback beside enhanced Type II at its best combination and period.
 
-All get the true channel of the urban macrocell every 5 ms, and the same losses. A precoder is scored 5 ms
-after its latest report could have been made, from report 30 on. Run: python benchmarks/tracked.py
+All get the true channel of the urban macrocell every 5 ms, and the same losses. Users move past scatterers
+10 m away. A precoder is scored 5 ms after its latest report could have been made, from report 30 on.
+Run: python benchmarks/tracked.py
 """
 
 import argparse
@@ -14,17 +15,16 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 from timing import report
 
-from chanest.channels.downlink import DownlinkGeometry
 from chanest.channels.feedback import MarkovLoss
-from chanest.channels.models.nr import NrUrbanChannel
-from chanest.channels.models.nr_recorded import NrRecordedChannel
 from chanest.feedback import Scheme, eigenvectors, make_scheme, sgcs
-from chanest.link.nr.tables import Channel
+from chanest.link.nr.channels import NrModel, NrRecordedTable, NrUrbanTable
+from chanest.link.nr.tables import NrSettings
 
 SUBBANDS, PERIOD, SETTLED, REPORTS = 13, 5e-3, 30, 70
 FREQUENCIES = (np.arange(52) - 25.5) * 180e3
 # A whole number of periods seldom meets a bit rate, so the codebook may exceed it by this factor.
 ALLOWANCE = 1.2
+NEAR = {"spatial_consistency": True, "scatterer_distance": 10.0}
 SCHEMES = {
     "tracked": ("tracked", {}),
     "tracked without acknowledgements": ("tracked", {"acknowledged": False}),
@@ -39,9 +39,9 @@ class Users(NamedTuple):
     vectors: np.ndarray
 
     @classmethod
-    def draw(cls, channel: Channel, ports: tuple[int, int], antennas: int, count: int, seed: int) -> "Users":
-        geometry = DownlinkGeometry(count, ports, antennas, (REPORTS + 1) * PERIOD, np.ptp(FREQUENCIES))
-        drawn = channel.downlink_source(geometry).draw(np.random.default_rng(seed))
+    def draw(cls, channel: NrModel, ports: tuple[int, int], antennas: int, count: int, seed: int) -> "Users":
+        geometry = NrSettings(users=count, ports=ports, user_antennas=antennas).geometry(5 * (REPORTS + 1))
+        drawn = channel.source(geometry).draw(np.random.default_rng(seed))
         times = np.arange(REPORTS + 1) * PERIOD
         return cls(
             ports, np.array([eigenvectors(one.response(times, FREQUENCIES), SUBBANDS) for one in drawn])
@@ -125,22 +125,22 @@ def speed(users: Users) -> None:
         report("  the station, ms", at_station)
 
 
-def urban(count: int, seed: int) -> None:
-    walking = Users.draw(NrUrbanChannel(indoor_share=1.0), (8, 2), 4, count, seed)
+def urban(count: int, seed: int, motion: dict) -> None:
+    walking = Users.draw(NrUrbanTable(indoor_share=1.0, **motion), (8, 2), 4, count, seed)
     speed(walking)
     print("Indoors at 3 km/h")
     first_reports(walking)
     compare(walking, 62, 0.0, also_half=True)
     compare(walking, 62, 0.2)
     print("Outdoors at 30 km/h")
-    driving = Users.draw(NrUrbanChannel(indoor_share=0.0), (8, 2), 4, count // 2, seed)
+    driving = Users.draw(NrUrbanTable(indoor_share=0.0, **motion), (8, 2), 4, count // 2, seed)
     for bits, loss_rate in ((62, 0.0), (62, 0.2), (168, 0.0), (328, 0.0)):
         compare(driving, bits, loss_rate)
 
 
 def ray_traced(file: Path, seed: int) -> None:
     """Five users of a linear array, traced every 0.5 ms at 27 km/h, and played nine times slower."""
-    channel = NrRecordedChannel(file=file, axes="user,time,port", time_step=9 * 0.5e-3)
+    channel = NrRecordedTable(file=file, axes="user,time,port", time_step=9 * 0.5e-3)
     users = Users.draw(channel, (16, 1), 1, 5, seed)
     for loss_rate in (0.0, 0.2):
         compare(users, 62, loss_rate)
@@ -151,9 +151,10 @@ if __name__ == "__main__":
     parser.add_argument("--users", type=int, default=48, help="indoors, and half as many outdoors")
     parser.add_argument("--seed", type=int, default=2718)
     parser.add_argument("--ray-traced", type=Path, help="rt_munich_ula.npz, in place of the macrocell")
+    parser.add_argument("--frozen", action="store_true", help="rays that keep their angles and powers")
     arguments = parser.parse_args()
     with threadpool_limits(1):
         if arguments.ray_traced:
             ray_traced(arguments.ray_traced, arguments.seed)
         else:
-            urban(arguments.users, arguments.seed)
+            urban(arguments.users, arguments.seed, {} if arguments.frozen else NEAR)

@@ -46,7 +46,6 @@ _CHANNELS = {
     r"^cost|^tu\d*$|typical-urban|^sui|^tg(n|ac|ax)|802": Absent(
         "the COST, SUI and WLAN profiles", _OWN_PATHS
     ),
-    r"^tdl-?[a-e]-?\d": Absent("the simplified TDL profiles of 3GPP's conformance tests", _OWN_PATHS),
     r"^(rma|sma|in[hf])\b|rural|suburban|indoor|factory": Absent(
         "the rural, suburban and indoor scenarios", _OWN_MODEL
     ),
@@ -105,8 +104,8 @@ _KEYS = {
         "a model of amplifiers, mixers or converters",
         "The uplinks have link.timing_offset and link.frequency_offset.",
     ),
-    r"path-?loss|shadow|\btx-?power|noise-?figure": Absent(
-        "path loss and link budgets", "snr_db sets the SNR."
+    r"\btx-?power|noise-?figure": Absent(
+        "link budgets", 'snr_db sets the SNR. The channel model "urban" has path_loss and shadowing.'
     ),
     r"\bcells\b|\bsites\b|interferer|(inter|multi)-?cell": Absent("more than one cell"),
     r"schedul|traffic": Absent("a scheduler", "All users share all the resources."),

@@ -33,6 +33,16 @@ def compressed(rows: Array) -> Array:
     return rows if rows.shape[-2] <= rows.shape[-1] else np.asarray(np.linalg.qr(rows, mode="r"))
 
 
+def phasor(cycles: Array) -> Array:
+    """exp(2j pi cycles) in single precision, in which NumPy's sine and cosine are vectorised."""
+    if cycles.dtype != np.float32:
+        # Whole cycles would use up the digits of single precision.
+        cycles = (cycles - np.rint(cycles)).astype(np.float32)
+    angle, result = np.float32(2 * np.pi) * cycles, np.empty(cycles.shape, np.complex64)
+    result.real, result.imag = np.cos(angle), np.sin(angle)
+    return result
+
+
 def gaussian(rng: np.random.Generator, shape: int | tuple[int, ...], *, real: bool = False) -> Array:
     """Independent unit-variance normal samples, circular complex unless `real`."""
     if real:

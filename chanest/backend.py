@@ -209,6 +209,22 @@ def urban_rays(model: Any) -> tuple[Any, Any, Any]:
     return model._scenario, model._lsp, model._ray_sampler(model._lsp)
 
 
+def mended_urban(model: Any) -> Any:
+    """An urban model with the standard's path loss, which `compiled` can trace with `loops=False`."""
+    if not uses_torch():
+        scenario = model._scenario
+        # Sionna 1.2 branches on its carrier, and gives the level distance where the true one is asked for.
+        scenario._carrier_frequency = to_numpy(scenario._carrier_frequency)[()]
+        mended = {"distance_3d": property(lambda self: self._distance_3d)}
+        scenario.__class__ = type(type(scenario).__name__, (type(scenario),), mended)
+    return model
+
+
+def urban_path_loss(model: Any) -> Tensor:
+    """In dB, with the loss indoors and without shadowing: [batch, base stations, users]."""
+    return model._lsp.pathloss if uses_torch() else model._lsp_sampler.sample_pathloss()
+
+
 def misplaces_doppler(model: Any) -> bool:
     """Whether this is a moving uplink of Sionna 1.2, whose Doppler shifts follow the wrong end's angles."""
     models = phy().channel.tr38901

@@ -2,10 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
+from chanest.channels.base import Channel, Multipath, PathChannel, Statistics
 from chanest.channels.fading import AR1Fading, JakesFading
 from chanest.channels.files import load, read_profile
+from chanest.channels.panels import Panel
 from chanest.channels.profiles import PROFILES, DelayProfile
 from chanest.channels.recording import Recording
+from chanest.channels.tr38901.rays import RayChannel
 from chanest.plugins import submodule
 
 if TYPE_CHECKING:
@@ -14,10 +17,16 @@ if TYPE_CHECKING:
 __all__ = [
     "PROFILES",
     "AR1Fading",
+    "Channel",
     "DelayProfile",
     "JakesFading",
+    "Multipath",
+    "Panel",
+    "PathChannel",
+    "RayChannel",
     "Recording",
     "SparseDelayChannel",
+    "Statistics",
     "load",
     "read_profile",
 ]

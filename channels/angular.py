@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import count as counter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,8 @@ import numpy as np
 from chanest import checks
 from chanest.arrays import Array, Matrix, Vector
 from chanest.channels.fading import AR1Fading, JakesFading
-from chanest.dictionaries import angular_grid, check_array_shape, steering_vectors
+from chanest.channels.turnover import free_place, replacements
+from chanest.dictionaries import angular_dictionary, angular_grid, check_array_shape, steering_vectors
 from chanest.errors import InputError
 from chanest.temporal import ar1_autocorrelation, jakes_autocorrelation
 
@@ -24,7 +27,8 @@ class Cluster(NamedTuple):
     Attributes:
         steering: Their unit-norm array responses, [antennas, paths].
         power: Their variances, which give each antenna unit power, [paths].
-        support: On the grid, which columns of `angular_dictionary` they are, [antennas] bool.
+        support: On the grid, which columns of `angular_dictionary` they are, [antennas] bool. Where paths
+            come and go it is [steps, antennas], and the other two fields are those of the first step.
     """
 
     steering: Matrix
@@ -44,6 +48,8 @@ class AngularChannel:
             Varshney. Otherwise their angles are uniform within the spread.
         paths: By default, as many as there are DFT beams within the spread.
         fading: "jakes", or "ar1" with the same correlation from one step to the next.
+        turnover: In `draw`, how often each path vanishes in a step. A new one then appears on any free beam,
+            or, off the grid, within the spread.
 
     >>> import numpy as np
     >>> from chanest.channels.angular import AngularChannel
@@ -58,6 +64,7 @@ class AngularChannel:
     on_grid: bool = True
     paths: int | None = None
     fading: str = "jakes"
+    turnover: float = 0.0
 
     def __post_init__(self) -> None:
         if len(check_array_shape(self.array_shape)) > 2:
@@ -71,6 +78,9 @@ class AngularChannel:
                 f"paths is {self.paths}, but an angle_spread of {self.angle_spread:g} degrees holds {beams} "
                 "DFT beams. Widen it, or set on_grid to false."
             )
+        is_full = self.on_grid and (self.paths or beams) >= math.prod(self._axes)
+        if checks.number("turnover", self.turnover, low=0) and is_full:
+            raise InputError("turnover needs a free beam for a new path, but the paths fill all of them.")
 
     def autocorrelation(self, steps: int) -> Vector:
         """Of each path, at the lags 0 to `steps` - 1."""
@@ -98,13 +108,37 @@ class AngularChannel:
 
     def response(self, cluster: Cluster, rng: np.random.Generator, steps: int, subcarriers: int = 1) -> Array:
         """[subcarriers, steps, antennas]. The subcarriers share the paths and fade independently."""
+        return self._gains(cluster.power, rng, steps, subcarriers) @ cluster.steering.T
+
+    def draw(self, rng: np.random.Generator, steps: int, subcarriers: int = 1) -> tuple[Cluster, Array]:
+        """A cluster and its response, with paths that come and go at the rate `turnover`."""
+        if not self.turnover:
+            cluster = self.cluster(rng)
+            return cluster, self.response(cluster, rng, steps, subcarriers)
+        antennas, count = math.prod(self._axes), self.paths or math.prod(self._widths)
+        changes = partial(replacements, rng.spawn(1)[0], self.turnover, steps)
+        if self.on_grid:
+            beams, steering = self.cluster(rng).support, angular_dictionary(self.array_shape)
+            assert beams is not None
+            places, phasors = changes(np.flatnonzero(beams), partial(free_place, rng.spawn(1)[0], antennas))
+            support = (places[..., None] == np.arange(antennas)).any(axis=1)
+        else:
+            numbers = counter(count)
+            places, phasors = changes(np.arange(count), lambda _: next(numbers))
+            steering, support = replace(self, paths=next(numbers)).cluster(rng).steering, None
+        cluster = Cluster(steering[:, places[0]], np.full(count, antennas / count), support)
+        gains = self._gains(cluster.power, rng, steps, subcarriers) * phasors
+        return cluster, reduce(np.add, (gains[..., n, None] * steering.T[places[:, n]] for n in range(count)))
+
+    def _gains(self, power: Vector, rng: np.random.Generator, steps: int, subcarriers: int) -> Array:
+        """[subcarriers, steps, paths]."""
         checks.size("The channel", (checks.integer("subcarriers", subcarriers, low=1), steps, *self._axes))
-        shape = (subcarriers, len(cluster.power))
+        shape = (subcarriers, len(power))
         if self.fading == "ar1":
             gains = AR1Fading(self.autocorrelation(2)[1], shape, rng)(steps)
         else:
             gains = JakesFading(self.doppler, shape, rng)(steps)
-        return (gains.swapaxes(0, 1) * np.sqrt(cluster.power)) @ cluster.steering.T
+        return gains.swapaxes(0, 1) * np.sqrt(power)
 
     @property
     def _axes(self) -> tuple[int, ...]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chanest import checks
-from chanest.arrays import Array, gaussian
+from chanest.arrays import Array, Vector, gaussian, phasor
 
 
 class JakesFading:
@@ -46,6 +46,13 @@ class JakesFading:
             phasors *= rotation
         self._now += steps
         return samples
+
+    def at(self, steps: Vector, index: tuple[slice, ...]) -> Array:
+        """Some of the processes at any steps, which may be fractions."""
+        frequencies, weights = self._frequencies[index], self._weights[index].astype(np.complex64)[..., None]
+        blocks = np.array_split(steps, min(len(steps), 1 + len(steps) * frequencies.size // 2**16))
+        samples = [phasor(frequencies[..., None, :] * block[:, None]) @ weights for block in blocks]
+        return np.moveaxis(np.concatenate(samples, axis=-2)[..., 0], -1, 0)
 
 
 class AR1Fading:

@@ -1,73 +1,137 @@
-"""Dual-polarised antennas at both ends of the downlink (3GPP TR 38.901, 7.1 and 7.3)."""
+"""The antennas at either end of a link (3GPP TR 38.901, 7.1 and 7.3)."""
 
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+from numpy.typing import ArrayLike
 
-from chanest.arrays import Array, Vector
-from chanest.channels.rays import Directions, _element_amplitude
+from chanest.arrays import Array, Matrix, Vector, phasor
+
+# The element of Table 7.3-1.
+BEAMWIDTH = float(np.radians(65))
+PEAK_GAIN_DB, MAX_ATTENUATION_DB = 8.0, 30.0
+CROSSED = (-45.0, 45.0)
 
 
 class Panel(NamedTuple):
-    """Ports in the y-z plane, numbered with the polarisation slowest, then the column, then the row.
+    """A grid of antenna ports in the y-z plane, which faces along x.
 
     Attributes:
         slants: Of the polarisations, in degrees from the vertical.
-        columns: Of ports.
-        rows: Of ports.
-        spacing: Between columns and between the elements of a column, in wavelengths.
+        columns: Of ports in each polarisation.
+        rows: Of ports in each polarisation.
+        order: Of the ports within a polarisation. "3gpp" counts up each column, "sionna" down each column,
+            and "rows" along each row from the top. The second polarisation follows the whole of the first.
+        spacing: Between the columns and between the elements of a column, in wavelengths.
         elements: Behind each port, one above the other.
         tilt: The zenith angle in degrees at which those add up in phase.
-        sectored: The elements have the pattern of Table 7.3-1. Otherwise they are omnidirectional.
+        sectored: The elements have the pattern of TR 38.901. Otherwise they are omnidirectional.
+
+    >>> from chanest.channels import Panel
+    >>> Panel(columns=2).positions.tolist()
+    [[0.0, -0.25, 0.0], [0.0, 0.25, 0.0]]
     """
 
-    slants: tuple[float, ...]
-    columns: int
+    slants: tuple[float, ...] = (0.0,)
+    columns: int = 1
     rows: int = 1
+    order: Literal["3gpp", "sionna", "rows"] = "3gpp"
     spacing: tuple[float, float] = (0.5, 0.5)
     elements: int = 1
     tilt: float = 90.0
     sectored: bool = False
 
-    @classmethod
-    def of_user(cls, antennas: int) -> "Panel":
-        """One vertical element, or pairs of a vertical and a horizontal one."""
-        return cls((0.0,), 1) if antennas == 1 else cls((0.0, 90.0), antennas // 2)
+    @property
+    def size(self) -> int:
+        """The number of ports."""
+        return len(self.slants) * self.columns * self.rows
 
-    def fields(self, rays: Directions, orientation: Vector) -> Array:
-        """Each port's field along the zenith and azimuth unit vectors of the rays, [..., 2, ports].
+    @property
+    def positions(self) -> Matrix:
+        """Of the ports, in wavelengths from the panel's centre: [size, 3]."""
+        return np.tile(_places(self), (len(self.slants), 1)).astype(float)
 
-        Args:
-            rays: In global coordinates.
-            orientation: The bearing, downtilt and slant of the panel, in radians.
+    def steering(self, azimuth: ArrayLike, zenith: ArrayLike = np.pi / 2) -> Array:
+        """The phases [..., size] of plane waves. Broadside is an azimuth of 0 and a zenith of pi / 2."""
+        return np.exp(2j * np.pi * np.moveaxis(unit_vectors(azimuth, zenith), 0, -1) @ self.positions.T)
+
+
+class Mounted(NamedTuple):
+    """A panel with its bearing, downtilt and slant, in radians."""
+
+    panel: Panel
+    bearing: float = 0.0
+    downtilt: float = 0.0
+    slant: float = 0.0
+
+    def fields(self, rays: Array) -> tuple[Array, Array]:
+        """The two factors of each port's field, for rays whose global unit vectors are [3, rays].
+
+        Returns:
+            Each polarisation's field along the rays' zenith and azimuth unit vectors, [2, polarisations,
+            rays], and the phase and gain of each place on the panel, [places, rays].
         """
-        rotation = Rotation.from_euler("ZYX", orientation).as_matrix()
-        local = rays.unit_vectors() @ rotation
-        seen = Directions(np.arctan2(local[..., 1], local[..., 0]), np.arccos(np.clip(local[..., 2], -1, 1)))
-        slants = np.radians(self.slants)
-        turn = _transverse(rays) @ rotation @ _transverse(seen).swapaxes(-1, -2)
-        polarised = turn @ np.array([np.cos(slants), np.sin(slants)])
-        steering = self._steering(local)
-        return (polarised[..., None] * steering[..., None, None, :]).reshape(*local.shape[:-1], 2, -1)
+        panel, rotation = self.panel, self._rotation()
+        x, y, z = rays = rays.astype(np.float32, copy=False)
+        local, up = rotation.T @ rays, rotation[:, 2]
+        angle = np.radians(panel.slants, dtype=np.float32)[:, None]
+        if self.downtilt or self.slant:
+            # This is the angle between the panel's vertical and the true one, as a ray sees it: (7.1-15).
+            angle = angle + np.arctan2(up[0] * y - up[1] * x, up[2] - z * local[2])
+        polarised = np.array([np.cos(angle), np.sin(angle)])
+        if panel.sectored:
+            polarised = polarised * _element_amplitude(local)
+        if panel.elements > 1:
+            off_tilt = np.float32(2 * np.pi * panel.spacing[1]) * (
+                local[2] - np.float32(np.cos(np.radians(panel.tilt)))
+            )
+            heights = np.arange(panel.elements, dtype=np.float32) - (panel.elements - 1) / 2
+            polarised = polarised * (np.cos(heights[:, None] * off_tilt).sum(axis=0) / panel.elements**0.5)
+        return polarised, phasor(_places(panel) @ local)
 
-    def _steering(self, local: Array) -> Array:
-        """[..., columns times rows] for unit vectors [..., 3] in the panel's own coordinates."""
-
-        def phases(cycles: Array, count: int) -> Array:
-            return np.exp(2j * np.pi * cycles[..., None] * (np.arange(count) - (count - 1) / 2))
-
-        across, up = self.spacing[0] * local[..., 1], self.spacing[1] * local[..., 2]
-        off_tilt = up - self.spacing[1] * np.cos(np.radians(self.tilt))
-        gain = phases(off_tilt, self.elements).sum(axis=-1) / np.sqrt(self.elements)
-        if self.sectored:
-            gain = gain * _element_amplitude(local)
-        by_row = gain[..., None] * phases(self.elements * up, self.rows)
-        return (phases(across, self.columns)[..., None] * by_row[..., None, :]).reshape(*gain.shape, -1)
+    def _rotation(self) -> Matrix:
+        """From the panel's own coordinates to the global ones: (7.1-4)."""
+        (ca, cb, cc), (sa, sb, sc) = np.cos(self[1:]).tolist(), np.sin(self[1:]).tolist()
+        rows = [
+            [ca * cb, ca * sb * sc - sa * cc, ca * sb * cc + sa * sc],
+            [sa * cb, sa * sb * sc + ca * cc, sa * sb * cc - ca * sc],
+            [-sb, cb * sc, cb * cc],
+        ]
+        return np.array(rows, np.float32)
 
 
-def _transverse(rays: Directions) -> Array:
-    """The zenith and azimuth unit vectors, [..., 2, 3]: (7.1-13) and (7.1-14)."""
-    along_zenith = Directions(rays.azimuth, rays.zenith + np.pi / 2)
-    along_azimuth = Directions(rays.azimuth + np.pi / 2, np.full_like(rays.zenith, np.pi / 2))
-    return np.stack([along_zenith.unit_vectors(), along_azimuth.unit_vectors()], axis=-2)
+def unit_vectors(azimuth: ArrayLike, zenith: ArrayLike) -> Array:
+    """[3, ...], for angles in radians."""
+    level = np.sin(zenith)
+    return np.array(np.broadcast_arrays(level * np.cos(azimuth), level * np.sin(azimuth), np.cos(zenith)))
+
+
+def sionna_indices(panel: Panel) -> Vector:
+    """The index that each port has in a Sionna array of the same shape."""
+    column, row = _columns_and_rows(panel)
+    within = column * panel.rows + panel.rows - 1 - row
+    return np.add.outer(len(within) * np.arange(len(panel.slants)), within).ravel()
+
+
+def _columns_and_rows(panel: Panel) -> tuple[Vector, Vector]:
+    """Of each place. Rows count upwards."""
+    index = np.arange(panel.columns * panel.rows)
+    column, row = divmod(index, panel.columns)[::-1] if panel.order == "rows" else divmod(index, panel.rows)
+    return column, row if panel.order == "3gpp" else panel.rows - 1 - row
+
+
+@lru_cache(maxsize=64)
+def _places(panel: Panel) -> Matrix:
+    """The positions that the polarisations share, [places, 3]."""
+    column, row = _columns_and_rows(panel)
+    across = panel.spacing[0] * (column - (panel.columns - 1) / 2)
+    up = panel.spacing[1] * panel.elements * (row - (panel.rows - 1) / 2)
+    return np.stack([np.zeros(len(row)), across, up], axis=1).astype(np.float32)
+
+
+def _element_amplitude(local: Array) -> Array:
+    """For unit vectors [3, ...] in the panel's own coordinates."""
+    elevation, azimuth = np.arcsin(np.clip(local[2], -1, 1)), np.arctan2(local[1], local[0])
+    attenuation = np.minimum(12 / BEAMWIDTH**2 * (elevation**2 + azimuth**2), MAX_ATTENUATION_DB)
+    return np.exp(float(np.log(10) / 20) * (PEAK_GAIN_DB - attenuation))

@@ -55,12 +55,25 @@ class DelayProfile:
         return cls(np.sort(rng.choice(num_taps, num_paths, replace=False)) * tap, np.ones(num_paths))
 
 
-# Recommendation ITU-R M.1225.
+def _in_nanoseconds(delays: list[int], powers_db: list[float]) -> DelayProfile:
+    return DelayProfile.from_db(np.array(delays) * 1e-9, powers_db)
+
+
+# The first two are from Recommendation ITU-R M.1225. The others are those of the receiver tests in 3GPP's
+# TS 38.104 and 38.101-4, and are named after their delay spreads in nanoseconds.
 PROFILES = {
-    "pedestrian-b": DelayProfile.from_db(
-        np.array([0, 200, 800, 1200, 2300, 3700]) * 1e-9, [0, -0.9, -4.9, -8, -7.8, -23.9]
+    "pedestrian-b": _in_nanoseconds([0, 200, 800, 1200, 2300, 3700], [0, -0.9, -4.9, -8, -7.8, -23.9]),
+    "vehicular-a": _in_nanoseconds([0, 310, 710, 1090, 1730, 2510], [0, -1, -9, -10, -15, -20]),
+    "A30": _in_nanoseconds(
+        [0, 10, 15, 20, 25, 50, 65, 75, 105, 135, 150, 290],
+        [-15.5, 0, -5.1, -5.1, -9.6, -8.2, -13.1, -11.5, -11, -16.2, -16.6, -26.2],
     ),
-    "vehicular-a": DelayProfile.from_db(
-        np.array([0, 310, 710, 1090, 1730, 2510]) * 1e-9, [0, -1, -9, -10, -15, -20]
+    "B100": _in_nanoseconds(
+        [0, 10, 20, 30, 35, 45, 55, 120, 170, 245, 330, 480],
+        [0, -2.2, -0.6, -0.6, -0.3, -1.2, -5.9, -2.2, -0.8, -6.3, -7.5, -7.1],
+    ),
+    "C300": _in_nanoseconds(
+        [0, 65, 70, 190, 195, 200, 240, 325, 520, 1045, 1510, 2595],
+        [-6.9, 0, -7.7, -2.5, -2.4, -9.9, -8, -6.6, -7.1, -13, -14.2, -16],
     ),
 }

@@ -19,7 +19,7 @@ class SparseDelayChannel(backend.phy().channel.ChannelModel):  # type: ignore[mi
     Every pair of antennas fades independently.
 
     Args:
-        profile: "pedestrian-b", "vehicular-a", or a `DelayProfile`.
+        profile: "pedestrian-b", "vehicular-a", "A30", "B100", "C300", or a `DelayProfile`.
         max_doppler: Of Jakes fading, in Hz.
         rho: For AR(1) fading instead: the correlation from one time step to the next.
         rolloff: Shape the paths with a raised-cosine pulse, and return its taps in their place.

@@ -15,6 +15,7 @@ from chanest.studies.loading.settings import Plan
 PAGE = Path(__file__).with_name("study-file.md")
 MARK = "<!-- make_study_file.py writes the rest of this page from the docstrings of the settings. -->\n"
 
+HEADER = "| Key | Takes | Default | Meaning |", "|---|---|---|---|"
 _TYPES = {int: "integer", float: "number", str: "text", bool: "true or false", Path: "file"}
 _BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
@@ -36,7 +37,7 @@ def page() -> str:
 def _tables(table: type[BaseModel], prefix: str, described: dict[Any, str], kind: str) -> Iterator[str]:
     keys = [Key(name, field) for name, field in table.model_fields.items()]
     if rows := [_row(key) for key in keys if not key.tables and key.name != "model"]:
-        yield from ["| Key | Takes | Default | Meaning |", "|---|---|---|---|", *rows, ""]
+        yield from [*HEADER, *rows, ""]
     for key in keys:
         for member in key.tables:
             models = " or ".join(f'`"{name}"`' for name in model_names(member))
@@ -46,8 +47,23 @@ def _tables(table: type[BaseModel], prefix: str, described: dict[Any, str], kind
                 yield from ["", f"As for [kind `{described[member]}`](#kind-{described[member]}).", ""]
                 continue
             described[member] = kind
+            if shared := next((base for base in member.__mro__[1:] if base in described and models), None):
+                yield from ["", *_differences(member, shared, described[shared])]
+                continue
             yield from ["", summary(member), ""]
             yield from _tables(member, f"{prefix}{key.name}.", described, kind)
+
+
+def _differences(table: type[BaseModel], shared: Any, kind: str) -> Iterator[str]:
+    """Of a link's own version of a channel model's table."""
+    before = {name: _row(Key(name, field)) for name, field in shared.model_fields.items()}
+    rows = [
+        row
+        for name, field in table.model_fields.items()
+        if (row := _row(Key(name, field))) != before.get(name)
+    ]
+    yield f"As for [kind `{kind}`](#kind-{kind}), apart from these keys:"
+    yield from ["", *HEADER, *rows, ""]
 
 
 def _row(key: Key) -> str:

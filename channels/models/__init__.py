@@ -1,5 +1,4 @@
-"""The [channel] tables of a study: each model's settings, and how it draws a trial.
+"""The [channel] tables of a study. Each model has one, whose `source(geometry).draw(rng)` gives the users.
 
-For the OFDM and PUSCH links, `table.source(geometry).draw(rng)` gives a `Multipath`. For the FDD link,
-`table.fdd_source(geometry).draw(rng)` gives a `User`.
+The defaults here are those of the uplinks. A link with others states them in its own `channels.py`.
 """

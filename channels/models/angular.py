@@ -5,12 +5,23 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from chanest.channels.angular import AngularChannel
-from chanest.channels.models.common import FddMoving
-from chanest.channels.models.sources import FddGeometry, FddSource, User
+from chanest.arrays import Array
+from chanest.channels.angular import AngularChannel, Cluster
+from chanest.channels.base import Channel, Geometry, Source
+from chanest.channels.models.common import Moving, with_defaults
+from chanest.channels.sampled import SampledChannel
 
 
-class AngularSettings(FddMoving):
+class DrawnCluster(SampledChannel):
+    """A draw of `model` on the link's slots and subcarriers, with its paths for the genie and the scores."""
+
+    def __init__(self, link: Geometry, model: AngularChannel, cluster: Cluster, h: Array) -> None:
+        super().__init__(h.swapaxes(0, 1)[:, :, None], link.step, link.frequencies)
+        self.model, self.cluster = model, cluster
+
+
+@with_defaults(carrier_frequency=2e9, speed=7.5)
+class AngularTable(Moving):
     """One cluster of paths for each user. Subcarriers share its angles and fade independently."""
 
     model: Literal["angular"] = "angular"
@@ -23,17 +34,32 @@ class AngularSettings(FddMoving):
     """By default, as many as there are DFT beams within the spread."""
     fading: Literal["jakes", "ar1"] = "jakes"
     """AR(1) has the same correlation from slot to slot as Jakes."""
+    turnover: float = Field(default=0.0, ge=0, le=1e6)
+    """How often each path vanishes in a second. A new one then appears on any free beam, or, off the grid,
+    within the spread."""
 
-    def fdd_source(self, link: FddGeometry) -> FddSource:
-        doppler = self.doppler(link.slot_duration)
-        model = AngularChannel(link.array, self.angle_spread, doppler, self.on_grid, self.paths, self.fading)
+    def source(self, link: Geometry) -> Source:
+        users = self.of_users(link.users)
 
-        def draw(rng: np.random.Generator) -> User:
-            cluster = model.cluster(rng)
-            return User(model.response(cluster, rng, link.slots, link.subcarriers), cluster)
+        def model(speed: float) -> AngularChannel:
+            doppler, array = speed / self.wavelength * link.step, (link.station.rows, link.station.columns)
+            rest = self.on_grid, self.paths, self.fading, self.turnover * link.step
+            return AngularChannel(array, self.angle_spread, doppler, *rest)
 
+        def draw(rng: np.random.Generator) -> list[Channel]:
+            channels: list[Channel] = []
+            for user, own in zip(users, rng.spawn(link.users), strict=True):
+                drawn = model(user.draw_speed(own.spawn(1)[0]))
+                channels.append(
+                    DrawnCluster(link, drawn, *drawn.draw(own, link.steps, len(link.subcarriers)))
+                )
+            return channels
+
+        speeds = sorted({speed for user in users for speed in user.speeds})
+        fastest = model(speeds[-1])
         note = (
-            f"The maximum Doppler shift is {doppler / link.slot_duration:.3g} Hz, so successive slots "
-            f"correlate by {model.autocorrelation(2)[1]:.4f}."
+            f"The maximum Doppler shift is {'up to ' * (len(speeds) > 1)}"
+            f"{fastest.doppler / link.step:.3g} Hz, so successive slots correlate by "
+            f"{fastest.autocorrelation(2)[1]:.4f}."
         )
-        return FddSource(draw, model, (note,))
+        return Source(draw, (note, *self.user_notes(link.users)), has_paths=False)

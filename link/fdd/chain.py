@@ -8,13 +8,13 @@ import numpy as np
 
 from chanest.arrays import Matrix
 from chanest.channels.files import read_pilot_matrix
-from chanest.channels.models.sources import User
 from chanest.errors import InputError
 from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec
+from chanest.link.fdd.channels import SUBBAND, FddModel, TrueChannel
 from chanest.link.fdd.downlink import Downlink, Payload
 from chanest.link.fdd.lineup import Receiver, build_receiver
 from chanest.link.fdd.scores import Scorer
-from chanest.link.fdd.tables import Channel, FddPilots, FddSettings, Feedback
+from chanest.link.fdd.tables import FddPilots, FddSettings, Feedback
 from chanest.link.fdd.uplink import Impairments, Uplink
 from chanest.receivers.fdd.codebook import Codebook
 from chanest.receivers.fdd.csi_genie import GenieCsi
@@ -26,7 +26,7 @@ class Trial:
     """The pilots [m, antennas], each user's channel and impairments, and the data if any is sent."""
 
     pilots: Matrix
-    users: list[User]
+    users: list[TrueChannel]
     impairments: list[Impairments]
     payload: Payload | None
 
@@ -34,9 +34,10 @@ class Trial:
 class FddLink(Link[Trial]):
     """The chain that an `FddScenario` describes."""
 
-    def __init__(self, link: FddSettings, channel: Channel, pilots: FddPilots, feedback: Feedback) -> None:
+    def __init__(self, link: FddSettings, channel: FddModel, pilots: FddPilots, feedback: Feedback) -> None:
         self._link, self._channel, self._pilot_table, self._feedback_table = link, channel, pilots, feedback
-        self._source = channel.fdd_source(link.geometry)
+        self._geometry = link.geometry(getattr(channel, "subcarrier_spacing", None) or SUBBAND)
+        self._source = channel.source(self._geometry)
         self._pilots = None if pilots.file is None else read_pilot_matrix(pilots.file)
         if self._pilots is not None and self._pilots.shape[1] != link.antennas:
             raise InputError(
@@ -47,9 +48,7 @@ class FddLink(Link[Trial]):
         self._scorer = Scorer(link, self._uplink.schedule)
 
     def receiver(self, spec: ReceiverSpec) -> Receiver:
-        return build_receiver(
-            spec, self._link, self._channel, self._feedback_table, self._uplink, self._source.model
-        )
+        return build_receiver(spec, self._link, self._channel, self._feedback_table, self._uplink)
 
     def draw(self, rng: np.random.Generator) -> Trial:
         # With a stream for each part, the points of a sweep share all that the swept key leaves alone.
@@ -57,10 +56,13 @@ class FddLink(Link[Trial]):
         pilot_rng, channel_rng, uplink_rng, data_rng = map(np.random.default_rng, rng.integers(2**63, size=4))
         return Trial(
             self._pilot_table.draw(pilot_rng, link.antennas) if self._pilots is None else self._pilots,
-            [self._source.draw(own) for own in channel_rng.spawn(link.users)],
+            self.true_channels(channel_rng),
             [self._uplink.draw(own) for own in uplink_rng.spawn(link.users)],
             None if link.precoder == "off" else self._downlink.draw(data_rng),
         )
+
+    def true_channels(self, rng: np.random.Generator) -> list[TrueChannel]:
+        return [TrueChannel.of(one, self._geometry, self._source) for one in self._source.draw(rng)]
 
     def evaluate(self, trial: Trial, snr_db: float, receiver: Receiver) -> Outcome:
         noise_var, causal, smoothed, seconds = 10 ** (-snr_db / 10), [], [], 0.0
@@ -103,7 +105,12 @@ class FddLink(Link[Trial]):
         return Downlink(self._link)
 
     def _feedback(
-        self, receiver: Receiver, user: User, impairments: Impairments, pilots: Matrix, noise_var: float
+        self,
+        receiver: Receiver,
+        user: TrueChannel,
+        impairments: Impairments,
+        pilots: Matrix,
+        noise_var: float,
     ) -> tuple[CsiReceiver, Reports]:
         """Who reads this user's reports, and those reports."""
         if isinstance(receiver.csi, Codebook):
@@ -111,6 +118,6 @@ class FddLink(Link[Trial]):
         reports = self._uplink.reports(user.h, pilots, impairments, noise_var, receiver.losses)
         if receiver.csi is not None:
             return receiver.csi, reports
-        assert user.cluster is not None and self._source.model is not None
-        autocorrelation = self._source.model.autocorrelation(self._link.slots)
-        return GenieCsi(user.cluster.steering, user.cluster.power, autocorrelation), reports
+        assert user.angular is not None
+        cluster, autocorrelation = user.angular.cluster, user.angular.model.autocorrelation(self._link.slots)
+        return GenieCsi(cluster.steering, cluster.power, autocorrelation), reports

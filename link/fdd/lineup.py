@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from chanest import checks
-from chanest.channels.angular import AngularChannel
 from chanest.errors import InputError, also_offering, unknown_name
 from chanest.link.base import ReceiverSpec
-from chanest.link.fdd.tables import REFERENCES, Channel, FddSettings, Feedback
+from chanest.link.fdd.channels import FddModel
+from chanest.link.fdd.tables import REFERENCES, FddSettings, Feedback
 from chanest.link.fdd.uplink import Uplink
 from chanest.receivers.fdd.codebook import BeamCombination, SingleBeam
 from chanest.receivers.fdd.csi import TrackedCsi
@@ -47,19 +47,20 @@ class Receiver:
 def build_receiver(
     spec: ReceiverSpec,
     link: FddSettings,
-    channel: Channel,
+    channel: FddModel,
     feedback: Feedback,
     uplink: Uplink,
-    model: AngularChannel | None,
 ) -> Receiver:
-    """The receiver for one entry of a study. `model` is the channel's statistics, where they are known."""
+    """The receiver for one entry of a study."""
     name, options = spec.name, dict(spec.options)
     if name == "perfect":
         _only(name, options)
         return Receiver(name, "absent")
     if name == "genie":
-        if model is None:
+        if channel.model != "angular":
             raise InputError(f"genie needs the statistics of channel.model 'angular', not {channel.model!r}.")
+        if channel.turnover:
+            raise InputError("genie needs paths that stay, so it does not run with channel.turnover.")
         return Receiver(name, _told_losses(name, options), bits=uplink.report_bits())
     if name == "codebook-beam":
         losses = _told_losses(name, options, "budget")
@@ -81,7 +82,7 @@ def build_receiver(
     # Joseph and Varshney compare with a KF-CS that knows the losses.
     usual = "known" if name == "kf-cs" else feedback.losses
     losses = checks.choice("losses", options.pop("losses", usual), LOSS_MODES)
-    on_grid, planar = model is not None and model.on_grid, min(link.array_shape) > 1
+    on_grid, planar = channel.model == "angular" and channel.on_grid, min(link.array_shape) > 1
     options.setdefault("oversampling", 1 if on_grid else 2 if planar else 4)
     choosable = ["tracker"] if name in _TRACKED_REFERENCES and name != "hold" else []
     with also_offering(["losses", "oversampling", "learn_noise", "window", *choosable]):

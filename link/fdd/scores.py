@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from chanest.arrays import TINY, Array, Vector, abs2
-from chanest.channels.models.sources import User
 from chanest.link.base import Outcome, Ratio
+from chanest.link.fdd.channels import TrueChannel
 from chanest.link.fdd.tables import FddSettings
 from chanest.metrics import srr, support_f1
 from chanest.receivers.fdd.reports import Csi, Schedule
@@ -24,7 +24,7 @@ class Scorer:
 
     def outcome(
         self,
-        users: Sequence[User],
+        users: Sequence[TrueChannel],
         arrivals: Sequence[Array],
         causal: Sequence[Csi],
         smoothed: Sequence[Csi],
@@ -45,19 +45,38 @@ class Scorer:
             parts["sgcs"].append(Ratio(float(_similarity(view.h, user.h)[:, slots].mean())))
             if not directions_only:
                 parts["rmse"].append(Ratio.of_error(view.h[:, slots], user.h[:, slots]))
-            for name, ratio in _decisions(view, user, received, self._measured >= slots.start):
+            for name, ratio in _decisions(
+                view, user, received, self._measured, self._measured >= slots.start
+            ):
                 parts[name].append(ratio)
         for user, received, view in zip(users, arrivals, smoothed, strict=False):
             parts["rmse_smoothed"].append(Ratio.of_error(view.h, user.h[:, self._measured]))
-            for name, ratio in _decisions(view, user, received, self._measured >= 0):
+            for name, ratio in _decisions(view, user, received, self._measured, self._measured >= 0):
                 parts[f"{name}_smoothed"].append(ratio)
         metrics = {name: Ratio(*np.sum(ratios, axis=0).tolist()) for name, ratios in parts.items()}
         if directions_only:
             return Outcome(metrics)
         curve = sum(_error_curve(view.h, user.h) for user, view in zip(users, causal, strict=True))
-        return Outcome(metrics, {"rmse": np.asarray(curve)}, self._example(users[0], arrivals[0], causal[0]))
+        curves = {"rmse": np.asarray(curve), **self._support_curves(users, causal)}
+        return Outcome(metrics, curves, self._example(users[0], arrivals[0], causal[0]))
 
-    def _example(self, user: User, received: Array, view: Csi) -> dict[str, Array]:
+    def _support_curves(self, users: Sequence[TrueChannel], views: Sequence[Csi]) -> dict[str, Array]:
+        """In each slot, the scores of the support that was found at the latest report."""
+        pairs = [_supports(view, user, self._measured) for user, view in zip(users, views, strict=True)]
+        if any(pair is None for pair in pairs):
+            return {}
+        guess, truth = (np.array(side) for side in zip(*pairs, strict=True))
+        latest = np.searchsorted(self._measured, np.arange(self._link.slots), side="right") - 1
+        agreeing, shared, marked = (
+            values.sum(axis=(0, 1, 3))[latest]
+            for values in (guess == truth, guess & truth, guess + 0 + truth)
+        )
+        return {
+            "srr": np.array([agreeing, np.full(len(latest), guess[:, :, 0].size)]),
+            "support_f1": np.array([2 * shared, marked]),
+        }
+
+    def _example(self, user: TrueChannel, received: Array, view: Csi) -> dict[str, Array]:
         h, believed, shown = (
             user.h[:, :EXAMPLE_SLOTS],
             view.h[:, :EXAMPLE_SLOTS],
@@ -82,7 +101,9 @@ class Scorer:
         return power.mean(axis=(0, 2)).astype(np.float32)
 
 
-def _decisions(view: Csi, user: User, received: Array, counted: Array) -> Iterator[tuple[str, Ratio]]:
+def _decisions(
+    view: Csi, user: TrueChannel, received: Array, measured: Vector, counted: Array
+) -> Iterator[tuple[str, Ratio]]:
     """The scores of the decisions on losses and on the support, at the reports that count."""
     if not counted.any():
         return
@@ -91,10 +112,18 @@ def _decisions(view: Csi, user: User, received: Array, counted: Array) -> Iterat
             "loss_detection_error",
             Ratio(int((view.received != received)[counted].sum()), int(counted.sum())),
         )
-    truth = None if user.cluster is None else user.cluster.support
-    if truth is not None and view.support is not None and view.support.shape[-1] == len(truth):
-        yield "srr", Ratio(srr(view.support[:, counted], truth))
-        yield "support_f1", Ratio(support_f1(view.support[:, counted], truth))
+    if pair := _supports(view, user, measured):
+        guess, truth = (side[:, counted] for side in pair)
+        yield "srr", Ratio(srr(guess, truth))
+        yield "support_f1", Ratio(support_f1(guess, truth))
+
+
+def _supports(view: Csi, user: TrueChannel, measured: Vector) -> tuple[Array, Array] | None:
+    """The estimated and the true one, [subcarriers, reports, beams], if they can be compared."""
+    truth = None if user.angular is None else user.angular.cluster.support
+    if truth is None or view.support is None or view.support.shape[-1] != truth.shape[-1]:
+        return None
+    return view.support, np.broadcast_to(truth[measured] if truth.ndim > 1 else truth, view.support.shape)
 
 
 def _similarity(estimate: Array, truth: Array) -> Array:

@@ -5,10 +5,11 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from chanest import checks
-from chanest.channels.models.angular import AngularSettings
+from chanest.channels.models.angular import AngularTable
 from chanest.errors import InputError
 from chanest.link.base import Link, Scenario
-from chanest.link.fdd.tables import REFERENCES, Channel, FddPilots, FddSettings, Feedback
+from chanest.link.fdd.channels import FddModel
+from chanest.link.fdd.tables import REFERENCES, FddPilots, FddSettings, Feedback
 
 # Of the channel, the reports and the data of one trial. A few arrays of this size are alive at once.
 MAX_SAMPLES = 2**25
@@ -18,7 +19,7 @@ class FddScenario(Scenario):
     """Users feed back the pilots that they received, and the base station precodes from what arrives."""
 
     link: FddSettings = FddSettings.model_validate({})
-    channel: Channel = AngularSettings()
+    channel: FddModel = AngularTable()
     pilots: FddPilots = FddPilots()
     feedback: Feedback = Feedback()
 

@@ -1,19 +1,16 @@
 """The tables of an FDD study, and the names of its reference receivers."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from chanest import checks
 from chanest.arrays import Matrix
+from chanest.channels.base import Geometry
 from chanest.channels.feedback import GAIN_BITS, MAX_BITS, LossTrace, MarkovLoss
-from chanest.channels.models.angular import AngularSettings
-from chanest.channels.models.cdl import FddCdlChannel
-from chanest.channels.models.recorded import RecordedChannel
-from chanest.channels.models.sionna_model import FddSionnaChannel
-from chanest.channels.models.sources import FddGeometry
+from chanest.channels.panels import Panel
 from chanest.errors import InputError
 from chanest.link.coding.tables import Coding, Modulation
 from chanest.table import Table
@@ -32,10 +29,6 @@ REFERENCES = {
     "codebook-beam": "Feeds back one oversampled DFT beam, in the style of NR Type I.",
     "codebook-combination": "Feeds back a quantised sum of DFT beams, in the style of NR Type II.",
 }
-
-Channel = Annotated[
-    AngularSettings | FddCdlChannel | RecordedChannel | FddSionnaChannel, Field(discriminator="model")
-]
 
 
 class FddSettings(Coding):
@@ -86,9 +79,20 @@ class FddSettings(Coding):
     def array_shape(self) -> tuple[int, int]:
         return self.rows, self.antennas // self.rows
 
-    @property
-    def geometry(self) -> FddGeometry:
-        return FddGeometry(self.users, self.array_shape, self.subcarriers, self.slots, self.slot_duration)
+    def geometry(self, spacing: float) -> Geometry:
+        """With subcarriers so many Hz apart. The antennas count row by row, as in `angular_dictionary`."""
+        station = Panel(columns=self.array_shape[1], rows=self.rows, order="rows")
+        subcarriers = np.arange(self.subcarriers) - self.subcarriers // 2
+        return Geometry(
+            self.users,
+            station,
+            Panel(),
+            self.slot_duration,
+            self.slots,
+            subcarriers,
+            spacing,
+            grid="subbands",
+        )
 
     @property
     def first_scored(self) -> int:

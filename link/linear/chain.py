@@ -13,7 +13,7 @@ from chanest.inference.denoisers import BernoulliGaussian
 from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec
 from chanest.link.linear import scores
 from chanest.link.linear.lineup import TrackerSpec, build_receiver
-from chanest.link.linear.tables import Channel, LinearSettings
+from chanest.link.linear.tables import LinearSettings, SignalModel
 from chanest.trackers.base import Tracker
 from chanest.trackers.windowed import WindowedSBL
 
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
 class LinearLink(Link[Trial]):
     """The SNR is the expected power of an entry of A x over the noise variance."""
 
-    def __init__(self, link: LinearSettings, channel: Channel) -> None:
+    def __init__(self, link: LinearSettings, channel: SignalModel) -> None:
         self._link, self._channel = link, channel
         self._noise_shape = link.noise_shape()
         self._colour = None if self._noise_shape is None else np.linalg.cholesky(self._noise_shape)

@@ -7,7 +7,7 @@ from chanest import checks
 from chanest.channels.models.signals import SparseInnovations
 from chanest.errors import InputError, also_offering, unknown_name
 from chanest.link.base import ReceiverSpec
-from chanest.link.linear.tables import REFERENCES, Channel, LinearSettings, Statistic
+from chanest.link.linear.tables import REFERENCES, LinearSettings, SignalModel, Statistic
 from chanest.plugins import option_names
 from chanest.trackers.base import Tracker
 from chanest.trackers.registry import make_tracker, tracker_class, tracker_names
@@ -37,7 +37,7 @@ class TrackerSpec:
         return make_tracker(self.name, **told, **self.options)
 
 
-def build_receiver(spec: ReceiverSpec, link: LinearSettings, channel: Channel) -> TrackerSpec | str:
+def build_receiver(spec: ReceiverSpec, link: LinearSettings, channel: SignalModel) -> TrackerSpec | str:
     """A tracker, or the name of a bound."""
     name, options = spec.name, dict(spec.options)
     if name == "genie":
@@ -59,7 +59,7 @@ def build_receiver(spec: ReceiverSpec, link: LinearSettings, channel: Channel) -
     return tracker
 
 
-def _check_bound(name: str, channel: Channel) -> None:
+def _check_bound(name: str, channel: SignalModel) -> None:
     moving = isinstance(channel, SparseInnovations)
     if name == "state-evolution" and not moving:
         raise InputError('state-evolution needs channel.model = "sparse-innovations".')

@@ -7,14 +7,14 @@ from pydantic import Field, model_validator
 from chanest.channels.models.signals import SparseFading
 from chanest.errors import InputError
 from chanest.link.base import Link, Scenario
-from chanest.link.linear.tables import REFERENCES, Channel, LinearSettings
+from chanest.link.linear.tables import REFERENCES, LinearSettings, SignalModel
 
 
 class LinearScenario(Scenario):
     """Trackers recover a synthetic sparse signal from random measurements."""
 
     link: LinearSettings = LinearSettings()
-    channel: Channel = Field(default=SparseFading(), discriminator="model")
+    channel: SignalModel = Field(default=SparseFading(), discriminator="model")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

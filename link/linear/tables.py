@@ -17,7 +17,7 @@ from chanest.temporal import ar1_autocorrelation, kernel_matrix
 MAX_SAMPLES = 2**26
 
 Statistic = Literal["noise_var", "rho", "power", "density"]
-Channel = SparseFading | SparseInnovations
+SignalModel = SparseFading | SparseInnovations
 
 REFERENCES = {
     "genie": "The Kalman filter with the true statistics and support; `lag` makes it smooth.",

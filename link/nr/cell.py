@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from chanest import checks
 from chanest.arrays import Array
-from chanest.channels.downlink import DownlinkChannel
+from chanest.channels.base import Channel
 from chanest.errors import InputError
 from chanest.link.nr.csi_rs import CsiRs
 from chanest.link.nr.pdsch import Pdsch
@@ -87,7 +87,7 @@ class Cell:
             )
         return period
 
-    def true_csi(self, channel: DownlinkChannel, slots: ArrayLike) -> Array:
+    def true_csi(self, channel: Channel, slots: ArrayLike) -> Array:
         """[slots, resource blocks, antennas, ports], at the place that the CSI-RS has in its own slots."""
         carrier = self.link.carrier
         times = carrier.times(np.asarray(slots), self.csi_rs.symbols.mean())

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chanest.channels.downlink import DownlinkChannel
+from chanest.channels.base import Channel, Scaled, normalising_factor
 from chanest.errors import ChanestWarning, InputError
 from chanest.feedback import eigenvectors
 from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec
 from chanest.link.coding.transport import MAX_RATE
 from chanest.link.nr.cell import Cell
+from chanest.link.nr.channels import NrModel
 from chanest.link.nr.data import DMRS_ESTIMATORS, Downlink
 from chanest.link.nr.lineup import Receiver, build_receiver
 from chanest.link.nr.measurement import User, names_a_tracker
 from chanest.link.nr.reports import Known, exchange, perfect_knowledge
 from chanest.link.nr.scores import score_precoders
-from chanest.link.nr.tables import Channel
 from chanest.metrics import to_db
 
 # Of the users, the most that may start a trial without a report before a warning says so.
@@ -37,11 +37,11 @@ class Trial:
 class NrLink(Link[Trial]):
     """The chain that an `NrScenario` describes."""
 
-    def __init__(self, cell: Cell, channel: Channel) -> None:
+    def __init__(self, cell: Cell, channel: NrModel) -> None:
         self.cell = cell
         self._losses = cell.feedback.loss_model()
         self._downlink = Downlink(cell) if cell.link.has_data else None
-        self._source = channel.downlink_source(cell.link.geometry(cell.scored.stop))
+        self._source = channel.source(cell.link.geometry(cell.scored.stop))
         self._receiver_notes: list[str] = []
         for text in (*self._departures(), *self._cautions()):
             warnings.warn(text, ChanestWarning, stacklevel=2)
@@ -150,9 +150,12 @@ class NrLink(Link[Trial]):
                     "block may fail at any SNR. Lower link.mcs, or raise link.x_overhead."
                 )
 
-    def _user(self, channel: DownlinkChannel, rng: np.random.Generator) -> User:
+    def _user(self, channel: Channel, rng: np.random.Generator) -> User:
         cell, rank = self.cell, max(self.cell.feedback.ranks)
         csi = np.array([cell.true_csi(channel, [slot])[0] for slot in cell.occasions])
+        if self._source.unit_power == "in each trial":
+            factor = normalising_factor(channel, csi)
+            channel, csi = Scaled(channel, factor), csi * factor
         despread = np.array([cell.csi_rs.measure(channel, slot) for slot in cell.occasions])
         vectors = [
             eigenvectors(cell.true_csi(channel, [slot])[0], cell.link.subbands, rank) for slot in cell.scored

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chanest.arrays import Array, Vector
-from chanest.channels.downlink import DownlinkChannel
+from chanest.channels.base import Channel
 from chanest.errors import InputError
 from chanest.link.nr.carrier import BLOCK, CELL_ID, SYMBOLS, Carrier, cover_codes, reference_sequence
 
@@ -117,7 +117,7 @@ class CsiRs:
         sequences = np.array([reference_sequence(int(seed), 2 * self._carrier.prbs) for seed in seeds])
         return self._covers * sequences[:, indices][:, :, None]
 
-    def measure(self, channel: DownlinkChannel, slot: int) -> Array:
+    def measure(self, channel: Channel, slot: int) -> Array:
         """The despread signal without noise, [antennas, ports, resource blocks].
 
         Each resource element meets the channel of its own symbol and subcarrier, so the ports of a CDM group

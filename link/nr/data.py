@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chanest.arrays import Array, Vector, gaussian
-from chanest.channels.downlink import DownlinkChannel
+from chanest.channels.base import Channel, precoded
 from chanest.link.base import Ratio
 from chanest.link.coding.mcs import mcs_entries
 from chanest.link.coding.qam import Qam
@@ -73,7 +73,7 @@ class Downlink:
 
     def run(
         self,
-        channels: Sequence[DownlinkChannel],
+        channels: Sequence[Channel],
         known: Sequence[dict[int, Known]],
         noise_var: float,
         seed: int,
@@ -111,7 +111,7 @@ class Downlink:
     def _slot(
         self,
         slot: int,
-        channels: Sequence[DownlinkChannel],
+        channels: Sequence[Channel],
         precoding: Precoding,
         choices: list[int],
         noise_var: float,
@@ -135,7 +135,7 @@ class Downlink:
         for channel, own, mcs, (codec, qam, bits) in zip(
             channels, precoding.layers, choices, sent, strict=True
         ):
-            h = channel.precoded(times, link.carrier.frequencies, precoding.w, self._bundle)
+            h = precoded(channel, times, link.carrier.frequencies, precoding.w, self._bundle)
             y = (h * grid).sum(axis=1)
             y += np.sqrt(noise_var) * gaussian(noise_rng, y.shape)
             x_hat, no_eff = self._equalise(y, h, dmrs, noise_var, elements)

@@ -6,7 +6,7 @@ import numpy as np
 
 from chanest import checks
 from chanest.arrays import Array, Vector, abs2
-from chanest.channels.models.nr_recorded import SampledChannel
+from chanest.channels.sampled import SampledChannel
 from chanest.feedback import eigenvectors
 from chanest.link.nr.carrier import BLOCK
 from chanest.link.nr.cell import Cell
@@ -33,6 +33,7 @@ def export_channels(
         `h`, and perhaps `h_estimated`, as [users, CSI-RS occasions, resource blocks, antennas, ports]; the
         `eigenvectors` of `h` as [users, occasions, subbands, ports, highest rank]; the axes' steps; and
         `interpolation_error`, the share of the power that splines through `h` miss in time and in frequency.
+        Each of the channel's labels, such as `indoors`, `line_of_sight` and `speed`, is a vector [users].
     """
     cell, settings, rank = scenario.cell(), scenario.link, max(scenario.feedback.ranks)
     leading = checks.integer("users", users, 1), len(cell.occasions)
@@ -50,29 +51,35 @@ def export_channels(
     link = scenario.model_copy(
         update={"link": settings.model_copy(update={"stride": settings.slots})}
     ).build()
-    measurement, errors = Measurement(cell, scenario.feedback), []
+    measurement, errors, labels = Measurement(cell, scenario.feedback), [], []
     for trial in range(math.ceil(users / settings.users)):
         drawn = link.draw(np.random.default_rng([checks.integer("seed", seed), trial, EXPORT_STREAM])).users
         for index, user in zip(range(trial * settings.users, users), drawn, strict=False):
             arrays["h"][index] = user.csi
             arrays["eigenvectors"][index] = eigenvectors(user.csi, settings.subbands, rank)
+            labels.append(user.channel.labels)
             if index < _CHECKED_USERS:
                 errors.append(_interpolation_error(cell, user))
             if noise_var is not None:
                 arrays["h_estimated"][index] = measurement(user, noise_var)
-    return arrays | {
-        "ports": np.array(settings.ports),
-        "time_step_s": np.array(scenario.pilots.period * settings.carrier.slot_duration),
-        "frequency_step_hz": np.array(BLOCK * settings.subcarrier_spacing),
-        "interpolation_error": np.mean(errors, axis=0),
-    }
+    shared = [name for name in labels[0] if all(name in own for own in labels)]
+    return (
+        {name: np.array([own[name] for own in labels]) for name in shared}
+        | arrays
+        | {
+            "ports": np.array(settings.ports),
+            "time_step_s": np.array(scenario.pilots.period * settings.carrier.slot_duration),
+            "frequency_step_hz": np.array(BLOCK * settings.subcarrier_spacing),
+            "interpolation_error": np.mean(errors, axis=0),
+        }
+    )
 
 
 def _interpolation_error(cell: Cell, user: User) -> Vector:
     """Of a replay against the true channel, between the CSI-RS and between the resource blocks' centres."""
     carrier, period, csi = cell.link.carrier, cell.pilots.period, user.csi[:_CHECKED_OCCASIONS]
     step, first = period * carrier.slot_duration, carrier.times(0, cell.csi_rs.symbols.mean())
-    replay = SampledChannel(csi, step, BLOCK * cell.link.subcarrier_spacing)
+    replay = SampledChannel.centred(csi, step, BLOCK * cell.link.subcarrier_spacing)
     # A single occasion is held, which is then checked over its period.
     between = step * np.arange(1 / 6, max(len(csi) - 1, 1), 1 / 3)
     errors = []

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chanest.arrays import Array, gaussian
-from chanest.channels.downlink import DownlinkChannel
+from chanest.channels.base import Channel
 from chanest.errors import InputError, unknown_name
 from chanest.link.nr.cell import Cell
 from chanest.link.nr.tables import DmrsSettings, NrFeedback
@@ -38,7 +38,7 @@ class User:
         eigenvectors: In each scored slot, [slots, subbands, ports, highest rank].
     """
 
-    channel: DownlinkChannel
+    channel: Channel
     csi: Array
     despread: Array
     noise_seed: int

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Self
 
 from pydantic import model_validator
 
-from chanest.channels.models.nr import NrUrbanChannel
 from chanest.feedback.registry import registered_schemes
 from chanest.link.base import Scenario
 from chanest.link.nr.cell import Cell
-from chanest.link.nr.tables import REFERENCES, Channel, CsiRsSettings, DmrsSettings, NrFeedback, NrSettings
+from chanest.link.nr.channels import NrModel, NrUrbanTable
+from chanest.link.nr.tables import REFERENCES, CsiRsSettings, DmrsSettings, NrFeedback, NrSettings
 
 if TYPE_CHECKING:
     from chanest.link.nr.chain import NrLink
@@ -18,7 +18,7 @@ class NrScenario(Scenario):
     """Users measure the CSI-RS and report in bits, and the base station precodes the PDSCH from those."""
 
     link: NrSettings = NrSettings.model_validate({})
-    channel: Channel = NrUrbanChannel()
+    channel: NrModel = NrUrbanTable()
     pilots: CsiRsSettings = CsiRsSettings()
     dmrs: DmrsSettings = DmrsSettings()
     feedback: NrFeedback = NrFeedback()

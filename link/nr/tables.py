@@ -5,14 +5,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from chanest.channels.downlink import DownlinkGeometry
+from chanest.channels.base import Geometry
 from chanest.channels.feedback import LossTrace, MarkovLoss
-from chanest.channels.models.nr import NrCdlChannel, NrUrbanChannel
-from chanest.channels.models.nr_recorded import NrRecordedChannel
+from chanest.channels.panels import CROSSED, Panel
 from chanest.errors import InputError
 from chanest.feedback import subband_count
 from chanest.link.coding.tables import Decoding
-from chanest.link.nr.carrier import Carrier
+from chanest.link.nr.carrier import SYMBOLS, Carrier
 from chanest.table import Table
 
 REFERENCES = {
@@ -27,8 +26,6 @@ REFERENCES = {
 
 # The periods that a CSI-RS may have, in slots.
 CSI_RS_PERIODS = (4, 5, 8, 10, 16, 20, 32, 40, 64, 80, 160, 320, 640)
-
-Channel = Annotated[NrUrbanChannel | NrCdlChannel | NrRecordedChannel, Field(discriminator="model")]
 
 
 class NrSettings(Decoding):
@@ -105,13 +102,14 @@ class NrSettings(Decoding):
     def has_data(self) -> bool:
         return self.precoder != "off"
 
-    def geometry(self, slots: int) -> DownlinkGeometry:
-        """For a channel that lasts so many slots."""
-        duration, bandwidth = (
-            slots * self.carrier.slot_duration,
-            self.carrier.subcarriers * self.subcarrier_spacing,
+    def geometry(self, slots: int) -> Geometry:
+        """For so many slots. A user has one vertical antenna, or pairs of a vertical and a horizontal one."""
+        user = Panel() if self.user_antennas == 1 else Panel((0.0, 90.0), self.user_antennas // 2)
+        carrier, station = self.carrier, Panel(CROSSED, *self.panel)
+        sampling = carrier.slot_duration / SYMBOLS, slots * SYMBOLS + 1
+        return Geometry(
+            self.users, station, user, *sampling, carrier.frequencies / carrier.spacing, carrier.spacing
         )
-        return DownlinkGeometry(self.users, self.panel, self.user_antennas, duration, bandwidth)
 
 
 class CsiRsSettings(Table):

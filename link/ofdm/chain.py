@@ -11,13 +11,13 @@ from chanest.link.coding.modem import Frame, Modem, frame_errors
 from chanest.link.ofdm.grid_link import GridLink
 from chanest.link.ofdm.iterative import Detected, Framing
 from chanest.link.ofdm.pilots import PilotSettings
-from chanest.link.ofdm.tables import Channel, OfdmSettings
+from chanest.link.ofdm.tables import OfdmSettings, UplinkModel
 
 
 class OfdmLink(GridLink):
     """Encoder, mapper, resource grid, channel, estimator, LMMSE equaliser, demapper and decoder."""
 
-    def __init__(self, link: OfdmSettings, channel: Channel, pilots: PilotSettings) -> None:
+    def __init__(self, link: OfdmSettings, channel: UplinkModel, pilots: PilotSettings) -> None:
         used = link.used_subcarriers
         pattern = pilots.build(
             link.fft_size,

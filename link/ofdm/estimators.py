@@ -1,7 +1,7 @@
 """The receivers of an OFDM or PUSCH study."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class ChannelEstimate(NamedTuple):
     h_hat: Array
     err_var: Array
     seconds: float
-    paths: Paths | None = None
+    paths: Sequence[Paths] = ()
     is_told: bool = False
     excess_noise: Array | None = None
 
@@ -53,6 +53,7 @@ class Lineup(NamedTuple):
         cover: The span of the pilots' cover code, over which least squares averages.
         defaults: Options for the SBL block that a receiver may override.
         array_shape: Of the receive array, if the channel has angles.
+        has_support: Whether the paths that an estimator finds are scored in each slot.
     """
 
     grid: Any
@@ -62,6 +63,7 @@ class Lineup(NamedTuple):
     cover: tuple[int, int]
     defaults: dict[str, Any]
     array_shape: tuple[int, ...] | None
+    has_support: bool = False
 
     def data_aided(self, spec: ReceiverSpec) -> tuple[GridEstimator, bool]:
         """The estimator of a data-aided receiver, and whether it is stateful."""
@@ -127,10 +129,12 @@ class Lineup(NamedTuple):
     def _run_reference(
         self, reference: Genie | Lmmse, trial: Reception, y: Array, no: float
     ) -> ChannelEstimate:
-        assert trial.statistics is not None
+        assert trial.told is not None
         noise_var = no if trial.interference is None else no + float(abs2(trial.interference).mean())
+        ends = range(self.warmup + 1, len(y) + 1)
+        truths = [trial.told(range(max(end - reference.memory, 0), end)) for end in ends]
         start = time.perf_counter()
-        slots = [reference(trial.statistics, y[: slot + 1], noise_var) for slot in range(self.warmup, len(y))]
+        slots = [reference(truth, y[:end], noise_var) for truth, end in zip(truths, ends, strict=True)]
         h_hat, err_var = map(np.array, zip(*slots, strict=True))
         return ChannelEstimate(h_hat, err_var, time.perf_counter() - start, is_told=True)
 
@@ -139,10 +143,12 @@ class Lineup(NamedTuple):
         stateful = hasattr(block, "reset")
         if stateful:
             block.reset()
-        shape, slots, start = (1, 1, y.shape[1], *self.layout.pilots.shape), [], time.perf_counter()
-        excess = []
+        shape, slots, seconds = (1, 1, y.shape[1], *self.layout.pilots.shape), [], 0.0
+        excess, found = [], []
         for slot in range(0 if stateful else self.warmup, len(y)):
+            start = time.perf_counter()
             h_hat, err_var = _on_arrays(block, y[slot][None, None], no)
+            seconds += time.perf_counter() - start
             if h_hat.shape != shape:
                 raise InputError(
                     f"{type(block).__name__} returned h_hat of shape {list(h_hat.shape)}, not {list(shape)}."
@@ -153,9 +159,10 @@ class Lineup(NamedTuple):
                 by_stream = (y.shape[1], *self.layout.stream_pilots.shape)
                 slots.append([np.broadcast_to(part, shape).reshape(by_stream) for part in (h_hat, err_var)])
                 excess.append(excess_noise(block, no))
-        seconds, paths = time.perf_counter() - start, getattr(block, "paths", None)
+                if self.has_support or slot == len(y) - 1:
+                    found.append(getattr(block, "paths", None))
         h_hat, err_var = map(np.array, zip(*slots, strict=True))
-        paths = paths if isinstance(paths, Paths) else None
+        paths: list[Any] = found if all(isinstance(one, Paths) for one in found) else []
         return ChannelEstimate(h_hat, err_var, seconds, paths, excess_noise=np.array(excess))
 
 

@@ -11,8 +11,6 @@ import numpy as np
 
 from chanest import backend, checks, metrics
 from chanest.arrays import Array, Matrix, abs2, gaussian
-from chanest.channels.antennas import dictionary_shape
-from chanest.channels.replay import Replay
 from chanest.dictionaries import raised_cosine
 from chanest.errors import InputError
 from chanest.link.base import Link, Outcome, Ratio, ReceiverSpec, collected_warnings
@@ -22,7 +20,7 @@ from chanest.link.ofdm.interference import equalise_told
 from chanest.link.ofdm.iterative import MAX_PASSES, DataAided, Detected, Framing
 from chanest.link.ofdm.offsets import Offsets
 from chanest.link.ofdm.propagation import Propagation, Reception, with_guards
-from chanest.link.ofdm.tables import Channel, Uplink
+from chanest.link.ofdm.tables import Uplink, UplinkModel
 from chanest.receivers.ofdm.layout import GridLayout, Paths
 from chanest.receivers.ofdm.registry import REFERENCES
 
@@ -63,7 +61,7 @@ class GridLink(Link[Trial]):
     def __init__(
         self,
         link: Uplink,
-        channel: Channel,
+        channel: UplinkModel,
         grid: Any,
         *,
         in_time: bool = False,
@@ -78,12 +76,12 @@ class GridLink(Link[Trial]):
         self._energy = float(energy) * (1.0 if precoder is None else abs2(precoder).sum(axis=0).mean())
         self._propagation = Propagation(channel, link, self.layout, in_time=in_time, precoder=precoder)
         source = self._propagation.source
-        has_statistics = not isinstance(source, Replay) and source.spectrum is not None
-        offered = [name for name in REFERENCES if has_statistics or name not in ("genie", "lmmse")]
-        has_angles = not isinstance(source, Replay) and source.has_angles and link.antennas > 1
-        array_shape = dictionary_shape(link.array, link.polarisations) if has_angles else None
+        offered = [name for name in REFERENCES if source.has_statistics or name not in ("genie", "lmmse")]
+        array_shape = link.array_shape if source.has_angles and link.antennas > 1 else None
         defaults = {"stateful": link.slots > 1}
-        self._lineup = Lineup(grid, self.layout, link.warmup, offered, cover, defaults, array_shape)
+        self._lineup = Lineup(
+            grid, self.layout, link.warmup, offered, cover, defaults, array_shape, source.has_support
+        )
 
     @abstractmethod
     def modulate(self, rng: np.random.Generator) -> tuple[Any, Array]:
@@ -123,8 +121,7 @@ class GridLink(Link[Trial]):
         )
 
     def notes(self) -> list[str]:
-        source = self._propagation.source
-        return [source.note] if isinstance(source, Replay) else list(source.notes)
+        return list(self._propagation.source.notes)
 
     def transmit(self, rng: np.random.Generator) -> tuple[Any, Array]:
         """What `detect` needs to count errors, and the grids [slots, streams, symbols, fft_size]."""
@@ -195,9 +192,8 @@ class GridLink(Link[Trial]):
 
     def _iterate(self, trial: Trial, snr_db: float, receiver: DataAided) -> Outcome:
         detected, scored = receiver(*self._received(trial, snr_db)), slice(self.settings.warmup, None)
-        estimate = ChannelEstimate(
-            detected.h_hat[scored], detected.err_var[scored], detected.seconds, detected.paths
-        )
+        paths = [] if detected.paths is None else [detected.paths]
+        estimate = ChannelEstimate(detected.h_hat[scored], detected.err_var[scored], detected.seconds, paths)
         return self._with_counts(
             self._score_estimate(estimate, trial.reception), self.count(trial.sent, detected)
         )
@@ -241,23 +237,31 @@ class GridLink(Link[Trial]):
             outcome.metrics |= {"rmse": error, "err_var": reported, "seconds": Ratio(estimate.seconds)}
             if len(truth) > 1:
                 outcome.curves["rmse"] = by_slot
-        if estimate.paths is not None:
+        if estimate.paths:
             self._score_paths(outcome, estimate.paths, reception.paths)
         return outcome
 
-    def _score_paths(self, outcome: Outcome, estimated: Paths, true: Paths | None) -> None:
+    def _score_paths(self, outcome: Outcome, estimated: Sequence[Paths], true: list[Paths] | None) -> None:
+        """The estimated paths are those of the last slots."""
         source = self._propagation.source
-        for prefix, paths in (("", estimated), ("true_", true)):
-            if paths is not None and len(paths.delays):
-                outcome.example[f"{prefix}delay"] = paths.delays / self.layout.sample_rate
-                outcome.example[f"{prefix}delay_power"] = abs2(paths.gains).mean(axis=0)
-        if true is None or isinstance(source, Replay) or not source.has_support:
+        for prefix, slots in (("", estimated), ("true_", true)):
+            if slots and len(slots[-1].delays):
+                outcome.example[f"{prefix}delay"] = slots[-1].delays / self.layout.sample_rate
+                outcome.example[f"{prefix}delay_power"] = abs2(slots[-1].gains).mean(axis=0)
+        if true is None or not source.has_support:
             return
-        first = min(math.floor(true.delays.min()), 0) - 2
-        taps = range(first, max(self.layout.cyclic_prefix, math.ceil(true.delays.max()) + 3))
-        guess, actual = (_support(paths, taps, source.pulse.rolloff or 1.0) for paths in (estimated, true))
-        outcome.metrics["srr"] = Ratio(metrics.srr(guess, actual))
-        outcome.metrics["support_f1"] = Ratio(metrics.support_f1(guess, actual))
+        delays = np.concatenate([paths.delays for paths in true])
+        first = min(math.floor(delays.min()), 0) - 2
+        taps = range(first, max(self.layout.cyclic_prefix, math.ceil(delays.max()) + 3))
+        guesses, actual = (
+            [_support(paths, taps, source.pulse.rolloff or 1.0) for paths in slots]
+            for slots in (estimated, true[-len(estimated) :])
+        )
+        for name, score in (("srr", metrics.srr), ("support_f1", metrics.support_f1)):
+            by_slot = list(map(score, guesses, actual))
+            outcome.metrics[name] = Ratio(by_slot[-1])
+            if len(by_slot) > 1:
+                outcome.curves[name] = np.array([by_slot, np.ones(len(by_slot))])
 
 
 def _support(paths: Paths, taps: range, rolloff: float) -> Array:

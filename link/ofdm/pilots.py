@@ -42,7 +42,7 @@ class PilotSettings(Table):
     """In place of `pattern` and `count`: the output of `chanest pilots`, or {"subcarriers": [0, 10]}."""
     num_taps: int | None = Field(default=None, ge=2, le=MAX_FFT_SIZE)
     """The delay window of a design. Without it, the cyclic prefix."""
-    profile: Literal["flat", "pedestrian-b", "vehicular-a"] = "flat"
+    profile: Literal["flat", "pedestrian-b", "vehicular-a", "A30", "B100", "C300"] = "flat"
     """The delay profile of an mse design. flat fills the delay window."""
     profile_file: Path | None = None
     """In place of `profile`: a table of delays and powers, or the output of `chanest estimate`."""

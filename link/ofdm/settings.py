@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from chanest.channels.models.sparse import SparseChannel
+from chanest.channels.models.sparse import SparseTable
 from chanest.link.base import Link, Scenario
 from chanest.link.ofdm.pilots import PilotSettings
-from chanest.link.ofdm.tables import Channel, OfdmSettings, Uplink
+from chanest.link.ofdm.tables import OfdmSettings, Uplink, UplinkModel
 from chanest.receivers.ofdm.registry import REFERENCES, registered_estimators
 from chanest.trackers.registry import DEFAULT_TRACKER
 
@@ -14,7 +14,7 @@ class GridScenario(Scenario):
     """What the OFDM and PUSCH studies share."""
 
     link: Uplink
-    channel: Channel
+    channel: UplinkModel
 
     @classmethod
     def references(cls) -> dict[str, str]:
@@ -31,7 +31,7 @@ class OfdmScenario(GridScenario):
     """An OFDM uplink from one or more users."""
 
     link: OfdmSettings = OfdmSettings()
-    channel: Channel = SparseChannel()
+    channel: UplinkModel = SparseTable()
     pilots: PilotSettings = PilotSettings()
 
     def build(self) -> Link[Any]:

@@ -7,27 +7,30 @@ from pydantic import Field, model_validator
 
 from chanest import checks
 from chanest.arrays import Vector
-from chanest.channels.models.cdl import CdlChannel
-from chanest.channels.models.recorded import RecordedChannel
-from chanest.channels.models.sionna_model import SionnaChannel
-from chanest.channels.models.sparse import AwgnChannel, RayleighChannel, SparseChannel
-from chanest.channels.models.tdl import TdlChannel
-from chanest.channels.models.urban import UrbanChannel
+from chanest.channels.models.cdl import CdlTable
+from chanest.channels.models.own import OwnTable
+from chanest.channels.models.recorded import RecordedTable
+from chanest.channels.models.sionna_model import SionnaTable
+from chanest.channels.models.sparse import AwgnTable, RayleighTable, SparseTable
+from chanest.channels.models.tdl import TdlTable
+from chanest.channels.models.urban import UrbanTable
+from chanest.channels.panels import CROSSED, Panel
 from chanest.errors import InputError
 from chanest.link.coding.tables import Coding, Decoding
 
 # Of one trial's channel, over slots, antennas, users, symbols and subcarriers.
 MAX_SAMPLES = 2**26
 
-Channel = Annotated[
-    SparseChannel
-    | TdlChannel
-    | CdlChannel
-    | UrbanChannel
-    | RecordedChannel
-    | RayleighChannel
-    | AwgnChannel
-    | SionnaChannel,
+UplinkModel = Annotated[
+    SparseTable
+    | TdlTable
+    | CdlTable
+    | UrbanTable
+    | RecordedTable
+    | RayleighTable
+    | AwgnTable
+    | SionnaTable
+    | OwnTable,
     Field(discriminator="model"),
 ]
 
@@ -79,6 +82,18 @@ class Uplink(Decoding):
     @property
     def polarisations(self) -> int:
         return 2 if self.polarisation == "cross" else 1
+
+    @property
+    def panels(self) -> tuple[Panel, Panel]:
+        """The receiver's, and each user's. A user has crossed pairs if the receiver has."""
+        slants = CROSSED if self.polarisations == 2 else (0.0,)
+        own = slants if self.antennas_per_user > 1 else (0.0,)
+        return Panel(slants, *self.array[::-1], "sionna"), Panel(own, self.antennas_per_user // len(own))
+
+    @property
+    def array_shape(self) -> tuple[int, ...]:
+        """The receiver's, for an angular dictionary in the order of its antennas."""
+        return (2, *self.array[::-1]) if self.polarisations == 2 else self.array[::-1]
 
     @property
     def streams_per_user(self) -> int:

@@ -6,7 +6,6 @@ import numpy as np
 
 from chanest import backend, checks
 from chanest.arrays import Array
-from chanest.channels.models.sources import Multipath
 from chanest.channels.pulses import Pulse
 from chanest.receivers.ofdm.layout import GridLayout
 
@@ -38,17 +37,15 @@ class Waveform:
             axis=-1
         )
 
-    def convolve(self, paths: Multipath, taps: Array, pulses: Array, x: Array) -> Array:
-        """From x [slots, users, symbols, fft_size] to y, through Sionna's modulator and filter."""
+    def convolve(self, gains: Array, taps: Array, x: Array) -> Array:
+        """From x [slots, users, symbols, fft_size] to y, through gains [antennas, users, taps, substeps]."""
         phy: Any = backend.phy()
         size, prefix = self._layout.fft_size, self._layout.cyclic_prefix
         grids = x.swapaxes(0, 1).reshape(1, x.shape[1], 1, self._symbols, size)
         sent = phy.ofdm.OFDMModulator(prefix)(backend.to_tensor(grids))
         samples = self._symbols * (size + prefix)
-        checks.size(
-            "The time-domain channel", (*paths.gains.shape[:2], samples + len(taps), len(taps)), 2**26
-        )
-        h_time = (pulses @ self._at_samples(paths.gains, np.arange(samples + len(taps) - 1))).swapaxes(-1, -2)
+        checks.size("The time-domain channel", (*gains.shape[:2], samples + len(taps), len(taps)), 2**26)
+        h_time = self._at_samples(gains, np.arange(samples + len(taps) - 1)).swapaxes(-1, -2)
         y = phy.channel.ApplyTimeChannel(samples, len(taps))(
             sent, backend.to_tensor(h_time[None, None, :, :, None])
         )

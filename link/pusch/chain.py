@@ -17,7 +17,7 @@ from chanest.link.coding.transport import MAX_RATE, TransportCodec
 from chanest.link.dmrs import dmrs_ports
 from chanest.link.ofdm.grid_link import GridLink
 from chanest.link.ofdm.iterative import Detected, Framing
-from chanest.link.ofdm.tables import Channel
+from chanest.link.ofdm.tables import UplinkModel
 from chanest.link.pusch.tables import Dmrs, PuschSettings
 from chanest.receivers.ofdm.layout import pilot_grid
 
@@ -29,7 +29,7 @@ class PuschLink(GridLink):
     The size and the base graph of a block are the standard's, from which Sionna's can differ.
     """
 
-    def __init__(self, link: PuschSettings, channel: Channel, dmrs: Dmrs) -> None:
+    def __init__(self, link: PuschSettings, channel: UplinkModel, dmrs: Dmrs) -> None:
         configs = [_config(link, dmrs, user) for user in range(link.users)]
         shared = backend.phy().nr.check_pusch_configs(configs)
         grid = backend.phy().ofdm.ResourceGrid(

@@ -4,11 +4,11 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from chanest.channels.models.cdl import CdlChannel
+from chanest.channels.models.cdl import CdlTable
 from chanest.errors import InputError
 from chanest.link.base import Link
 from chanest.link.ofdm.settings import GridScenario
-from chanest.link.ofdm.tables import Channel
+from chanest.link.ofdm.tables import UplinkModel
 from chanest.link.pusch.tables import Dmrs, PuschSettings
 
 
@@ -16,7 +16,7 @@ class PuschScenario(GridScenario):
     """A 5G NR uplink with real DMRS."""
 
     link: PuschSettings = PuschSettings()
-    channel: Channel = CdlChannel()
+    channel: UplinkModel = CdlTable()
     pilots: Dmrs = Dmrs()
 
     @model_validator(mode="after")

@@ -42,7 +42,10 @@ def export(
         arrays = export_channels(setup.scenario, users, setup.seed, snr_db)
     save_arrays(out, arrays)
     for name, array in arrays.items():
-        print(f"{name:<18} {list(array.shape) if array.ndim > 1 else array.tolist()}")
+        is_table = array.ndim > 1 or (
+            array.shape == (users,) and name not in ("ports", "interpolation_error")
+        )
+        print(f"{name:<19} {list(array.shape) if is_table else array.tolist()}")
     if setup.scenario.channel.model == "recorded":
         print("These are stretches of the recording that the study plays too. Test on another recording.")
     print(f"Wrote {out}.")

@@ -34,7 +34,8 @@ def pilots(
         str | None,
         typer.Option(
             metavar="NAME|FILE",
-            help="A delay profile: pedestrian-b, vehicular-a, a table, or the output of `chanest estimate`.",
+            help="A delay profile: pedestrian-b, vehicular-a, A30, B100, C300, a table, or the output of "
+            "`chanest estimate`.",
         ),
     ] = None,
     spacing: Annotated[float, typer.Option(metavar="HZ", help="Of the subcarriers.")] = 15e3,

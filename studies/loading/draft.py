@@ -162,7 +162,7 @@ class Draft:
         # An entry of an open table, such as channel.arguments.model, selects nothing.
         if key == selector or selector not in keys or not key.startswith(selector.removesuffix("model")):
             return False
-        suited = [use.model for use in keys.get(key, []) if use.accepts(value)]
+        suited = [use.model for use in keys.get(key, []) if use.is_inherited and use.accepts(value)]
         suited += [use.model for use in keys.get(key.rpartition(".")[0], []) if use.is_open]
         return bool(suited) and not any(model is None or model in models for model in suited)
 

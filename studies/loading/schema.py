@@ -79,6 +79,11 @@ class Key:
         """Whether it can be left unset."""
         return NoneType in self.types
 
+    @property
+    def is_inherited(self) -> bool:
+        """Whether a model takes this key over from another, when the model is swept or replaced."""
+        return self.field.json_schema_extra != {"inherited": False}
+
     def accepts(self, value: Any) -> bool:
         """Whether the value has the right type and range."""
         try:

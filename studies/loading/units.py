@@ -15,13 +15,14 @@ _QUANTITIES = {
     "carrier_frequency": units.CARRIER,
     **dict.fromkeys(("delay_spread", "delays", "timing_offset"), units.DELAY),
     **dict.fromkeys(("slot_duration", "time_step"), units.SLOT),
-    **dict.fromkeys(("speed", "indoor_speed", "outdoor_speed"), units.SPEED),
+    **dict.fromkeys(("speed", "speed_range", "indoor_speed", "outdoor_speed"), units.SPEED),
 }
 # The units of the other keys, by their last word or their whole name.
 _UNITS = {
-    "frequency_offset": "Hz",
-    "site_distance": "m",
-    **dict.fromkeys(("angle_spread", "tilt"), "degrees"),
+    **dict.fromkeys(("frequency_offset", "max_doppler", "max_doppler_range"), "Hz"),
+    **dict.fromkeys(("site_distance", "distance", "scatterer_distance"), "m"),
+    "turnover": "per second",
+    **dict.fromkeys(("angle_spread", "tilt", "downtilt", "max_elevation"), "degrees"),
     **dict.fromkeys(("horizontal_spacing", "vertical_spacing"), "wavelengths"),
     "link.cyclic_prefix": "samples",
     **dict.fromkeys(("pilots.spacing", "pilots.offset"), "subcarriers"),
@@ -72,7 +73,11 @@ def _option_unit(option: str, kind: str, owners: set[str]) -> str:
 
 def unit_advice(flat: Flat) -> dict[str, str]:
     """For each key whose value seems to be in another unit, the right unit and the likely value."""
-    found = {}
+    found: dict[str, str] = {}
+    entries = flat.get("channel.per_user")
+    for entry in entries if isinstance(entries, list) else []:
+        if isinstance(entry, dict):
+            found |= unit_advice({f"per_user.{name}": value for name, value in entry.items()})
     for key, value in flat.items():
         # The keys of an open table, such as channel.arguments, belong to the user's own code.
         quantity = _QUANTITIES.get(key.partition(".")[2])

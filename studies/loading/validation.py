@@ -58,6 +58,8 @@ def _explain(problems: list[Any], table: type[BaseModel], keys: list[Key], flat:
     uses = [key for key in keys if key.name == name and (model is None or key.model in (None, model))]
     choices = list(dict.fromkeys(str(choice) for key in uses for choice in key.choices))
     if choices and (kind == "literal_error" or kind.startswith("union_tag")):
+        if name.endswith(".model") and ":" in str(value) and "own" in choices:
+            return f'For a model of your own, write {name} = "own" and {name[:-5]}factory = "{value}".'
         if kinds := other_kinds(table, name, str(value).lower()):
             return f"{name} takes {value!r} {kinds}. Choose from: {', '.join(choices)}."
         return _in_two_keys(name, value, keys) or str(unknown_name(name, value, choices))

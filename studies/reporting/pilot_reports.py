@@ -64,6 +64,8 @@ def delay_prior(
             raise InputError("Give the delay window as --num-taps, or a --profile. For FDD, give --antennas.")
         prior = Prior.flat(checks.integer("--num-taps", num_taps, 2, band.fft_size))
     else:
+        spelt = profile.lower().removeprefix("tdl").lstrip("-_")
+        profile = next((name for name in PROFILES if name.lower() == spelt), profile)
         if profile not in PROFILES and not Path(profile).suffix and not Path(profile).exists():
             raise unknown_name("profile", profile, PROFILES)
         paths = PROFILES.get(profile) or read_profile(profile)

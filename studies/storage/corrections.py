@@ -115,6 +115,28 @@ def _divided_the_period(stored: Stored) -> bool:
     return bool(period != receiver.get("intervals", 4) * setup["pilots.period"])
 
 
+def _draws_anew(stored: Stored) -> bool:
+    is_fdd_cdl = stored.setup["link.kind"] == "fdd" and stored.setup.get("channel.model") == "cdl"
+    return is_fdd_cdl or stored.uplink_over("tdl", "cdl", "urban")
+
+
+def _had_reversed_line_of_sight(stored: Stored) -> bool:
+    setup = stored.setup
+    is_urban = (
+        setup["link.kind"] in ("ofdm", "pusch", "nr-downlink") and setup.get("channel.model") == "urban"
+    )
+    return is_urban and stored.on_sionna_1 and setup.get("channel.indoor_share", 0) < 1
+
+
+def _precodes_coherent_antennas(stored: Stored) -> bool:
+    setup = stored.setup
+    is_coherent = stored.uplink_over("awgn") or (
+        stored.uplink_over("tdl") and setup["channel.profile"] in ("D", "E")
+    )
+    is_precoded = (setup.get("link.user_antennas") or 1) > 1 or setup.get("link.layers", 1) > 1
+    return is_coherent and is_precoded and stored.receiver["name"] in ("genie", "lmmse")
+
+
 CORRECTIONS = {
     "late first path": Correction(
         1,
@@ -202,6 +224,23 @@ CORRECTIONS = {
         2,
         "the Doppler codebook's intervals divided the report's period, where each lasts one CSI-RS period",
         _divided_the_period,
+    ),
+    "channel draws": Correction(
+        3,
+        "a seed drew another channel from the same model, so those trials cannot be repeated, and a receiver "
+        "that is added now is not paired with them",
+        _draws_anew,
+    ),
+    "urban line of sight": Correction(
+        3,
+        "on Sionna 1.2, an urban line of sight reached its user from the side opposite the base station",
+        _had_reversed_line_of_sight,
+    ),
+    "precoded power": Correction(
+        3,
+        "genie and lmmse were told a layer's power as if a line of sight faded independently at a "
+        "user's antennas",
+        _precodes_coherent_antennas,
     ),
 }
 REVISION = max(correction.revision for correction in CORRECTIONS.values())

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
+from geometries import fdd_channels
 from scipy.special import j0
 
 from chanest import InputError
 from chanest.arrays import abs2
 from chanest.channels.angular import AngularChannel
-from chanest.channels.models.cdl import FddCdlChannel
-from chanest.channels.models.sources import FddGeometry
 from chanest.dictionaries import angular_dictionary
+from chanest.link.fdd.channels import FddCdlTable
 
 
 @pytest.mark.parametrize(("shape", "spread", "beams"), [(128, 10, 8), ((8, 16), 30, 6), (16, 0, 1)])
@@ -42,10 +42,10 @@ def test_more_paths_than_beams_are_refused():
 
 @pytest.mark.sionna
 def test_cdl_is_seeded_normalised_and_numbered_row_by_row():
-    source = FddCdlChannel(profile="D", subcarrier_spacing=1e6).fdd_source(
-        FddGeometry(1, (4, 8), 2, 3, 0.5e-3)
+    link = {"antennas": 32, "rows": 4, "subcarriers": 2, "slots": 3}
+    (h,), (again,) = (
+        fdd_channels(FddCdlTable(profile="D"), np.random.default_rng(0), **link) for _ in range(2)
     )
-    h, again = (source.draw(np.random.default_rng(0)).h for _ in range(2))
     assert h.shape == (2, 3, 32)
     assert np.array_equal(h, again)
     assert abs2(h).mean() == pytest.approx(1)

@@ -188,7 +188,10 @@ def test_a_recording_pilots_and_losses_from_files(tmp_path):
         ({"link": {"rows": 5}}, "must divide"),
         ({"link": {"antennas": 8}}, "pilots.count must be at most"),
         ({"link": {"slots": 10**6, "users": 64}}, "the limit is"),
-        ({"link": {"slots": 10**5}, "channel": {"model": "cdl"}}, "the limit is"),
+        (
+            {"link": {"slots": 10**5, "antennas": 128}, "channel": {"model": "cdl"}},
+            "times, paths.*the limit is",
+        ),
         ({"link": {"slots": 151}, "channel": {"model": "recorded"}}, "has 150 steps"),
     ],
 )

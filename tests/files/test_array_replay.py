@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
+from geometries import downlink, fdd_channels
 from numpy.testing import assert_allclose
 
 from chanest import ChanestWarning, InputError
 from chanest.arrays import abs2, gaussian
-from chanest.channels.downlink import DownlinkGeometry
 from chanest.channels.fading import JakesFading
-from chanest.channels.models.nr_recorded import NrRecordedChannel
-from chanest.channels.models.recorded import RecordedChannel
-from chanest.channels.models.sources import FddGeometry
+from chanest.channels.models.recorded import RecordedTable
 from chanest.metrics import rmse
 
 RNG = np.random.default_rng(0)
@@ -50,7 +48,7 @@ def keys(request, tmp_path):
 
 
 def test_each_user_of_an_uplink_gets_a_whole_array_of_its_own(keys):
-    replay = RecordedChannel(**keys).open("frequency", 4)
+    replay = RecordedTable(**keys).open("frequency", 4)
     h = replay.responses(RNG, 4, 2, STEPS, TONES, SPACING).swapaxes(0, 1)
     first = int(rmse(h[0], unit(H[0])) > 0.1)
     assert_allclose(h[[first, 1 - first]], [unit(H[0]), unit(H[1])], atol=1e-9)
@@ -58,14 +56,14 @@ def test_each_user_of_an_uplink_gets_a_whole_array_of_its_own(keys):
 
 
 def test_the_fdd_link_gets_the_centres_of_its_subbands(keys):
-    user = RecordedChannel(**keys, trace=1).fdd_source(FddGeometry(1, (1, 4), 4, STEPS, 1e-3)).draw(RNG)
+    (h,) = fdd_channels(RecordedTable(**keys, trace=1), RNG, antennas=4, subcarriers=4, slots=STEPS)
     tones = np.array([-12, -4, 4, 12] if "axes" in keys or "layout" in keys else [-2, -1, 0, 1])
-    assert_allclose(user.h, unit(response(tones * SPACING)[1]).T, atol=1e-9)
+    assert_allclose(h, unit(response(tones * SPACING)[1]).T, atol=1e-9)
 
 
 def test_the_nr_link_gets_antennas_and_ports(keys):
-    link = DownlinkGeometry(1, (2, 1), 2, 1e-3 * (STEPS - 1), 1.44e6)
-    (channel,) = NrRecordedChannel(**keys).downlink_source(link).draw(RNG)
+    link = downlink(STEPS - 1)._replace(subcarriers=np.arange(96) - 47.5)
+    (channel,) = RecordedTable(**keys, playback="timed").source(link).draw(RNG)
     frequencies = np.linspace(-7e5, 7e5, 9)
     # The link's carrier is the middle of the recorded band.
     truth = response(frequencies - (SPACING / 2 if len(keys) > 1 else 0)).transpose(2, 3, 0, 1)
@@ -74,7 +72,7 @@ def test_the_nr_link_gets_antennas_and_ports(keys):
 
 def test_alignment_keeps_the_phases_between_the_antennas(tmp_path):
     np.save(tmp_path / "h.npy", H[0] * np.exp(1j * np.angle(gaussian(RNG, (STEPS, 1)))))
-    replay = RecordedChannel(file=tmp_path / "h.npy", axes="antenna,time,subcarrier", align=True).open(
+    replay = RecordedTable(file=tmp_path / "h.npy", axes="antenna,time,subcarrier", align=True).open(
         antennas=4
     )
     h = replay.responses(RNG, 4, 1, STEPS, TONES, SPACING)[:, 0]
@@ -84,9 +82,9 @@ def test_alignment_keeps_the_phases_between_the_antennas(tmp_path):
 
 def test_a_recording_without_enough_antennas_says_so(keys):
     with pytest.warns(ChanestWarning, match="independent"):
-        RecordedChannel(**keys).open("frequency", 8)
+        RecordedTable(**keys).open("frequency", 8)
     with pytest.raises(InputError, match="axis of 8 antennas"):
-        RecordedChannel(**keys).fdd_source(FddGeometry(1, (1, 8), 1, STEPS, 1e-3))
+        fdd_channels(RecordedTable(**keys), RNG, antennas=8, slots=STEPS)
 
 
 @pytest.mark.sionna

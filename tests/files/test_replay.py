@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from chanest import ChanestWarning, InputError
 from chanest.arrays import abs2, gaussian
 from chanest.channels.fading import JakesFading
-from chanest.channels.models.recorded import RecordedChannel
+from chanest.channels.models.recorded import RecordedTable
 from chanest.channels.recording import Recording
 from chanest.channels.replay import SAMPLES, Replay
 from chanest.dictionaries import delay_dictionary
@@ -90,5 +90,5 @@ def test_a_recording_that_does_not_fit_is_refused(recording, options, cause):
 def test_the_shipped_samples():
     rng = np.random.default_rng(0)
     assert sum(file.stat().st_size for file in SAMPLES.values()) < 500_000
-    assert RecordedChannel().open("frequency").frequency_response(rng, 150, LINK, 15e3).shape == (150, 24)
-    assert abs2(RecordedChannel().open("array").array_response(rng, 150, 64)).mean() == pytest.approx(1)
+    assert RecordedTable().open("frequency").frequency_response(rng, 150, LINK, 15e3).shape == (150, 24)
+    assert abs2(RecordedTable().open("array").array_response(rng, 150, 64)).mean() == pytest.approx(1)

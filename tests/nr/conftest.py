@@ -1,18 +1,10 @@
 import numpy as np
 import pytest
+from geometries import random_rays
 
-from chanest.channels.clusters import RayChannel
-from chanest.channels.downlink import DownlinkSource
-from chanest.channels.models.nr import NrUrbanChannel
+from chanest.channels.base import Source
+from chanest.link.nr.channels import NrUrbanTable
 from chanest.studies import load_study
-
-
-def random_rays(rng, antennas, ports, doppler=20.0, delay=5e-7):
-    """Six paths of one ray each."""
-    beams = np.exp(2j * np.pi * rng.random((6, 1, 1, 1)) * np.arange(ports))
-    gains = rng.normal(size=(6, 1, antennas, 1)) * np.exp(2j * np.pi * rng.random((6, 1, antennas, 1)))
-    shifts = doppler * rng.uniform(-1, 1, (6, 1))
-    return RayChannel(delay * rng.random(6), shifts, (gains * beams).astype(np.complex64)).normalised()
 
 
 @pytest.fixture
@@ -26,13 +18,13 @@ def small(monkeypatch):
 
     def build(receivers=("nr-etype2",), doppler=20.0, **tables):
         def source(self, link):
-            return DownlinkSource(
+            return Source(
                 lambda rng: [
-                    random_rays(rng, link.antennas, link.num_ports, doppler) for _ in range(link.users)
+                    random_rays(rng, link.user.size, link.station.size, doppler) for _ in range(link.users)
                 ]
             )
 
-        monkeypatch.setattr(NrUrbanChannel, "downlink_source", source)
+        monkeypatch.setattr(NrUrbanTable, "source", source)
         usual = {"ports": [4, 1], "user_antennas": 2, "prbs": 24, "slots": 10, "precoder": "off"}
         tables["link"] = {"kind": "nr-downlink", **usual, **tables.get("link", {})}
         (point,) = load_study({"receivers": list(receivers), **tables}).points

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from chanest.arrays import abs2, gaussian
+from chanest.channels.base import precoded
 from chanest.feedback import CQI_TABLES
 from chanest.link.coding.mcs import mcs_entries
 from chanest.link.nr.adaptation import OuterLoop, cqi_thresholds_db, precode
@@ -22,8 +23,8 @@ pytestmark = pytest.mark.sionna
 def test_the_wiener_filter_separates_the_layers_and_knows_its_error(rays, length, groups, layers, position):
     rng, carrier = np.random.default_rng(0), Carrier(25, 15e3)
     pdsch, channel = Pdsch(carrier, length, position, groups), rays(rng, 2, 8, doppler=1.0, delay=3e-6)
-    h = channel.precoded(
-        carrier.times(0, np.arange(14)), carrier.frequencies, gaussian(rng, (7, 8, layers)), 48
+    h = precoded(
+        channel, carrier.times(0, np.arange(14)), carrier.frequencies, gaussian(rng, (7, 8, layers)), 48
     )
     dmrs = pdsch.dmrs(0, np.ravel(pdsch.ports(layers, 1)))
     y = (h * dmrs).sum(axis=1) + 0.3 * gaussian(rng, (2, 14, 300))

@@ -14,8 +14,8 @@ from chanest.arrays import abs2
 from chanest.link import ReceiverSpec
 from chanest.studies import load_study, run_study
 
-MANUAL = (Path(__file__).parents[2] / "docs/studies.md").read_text("utf-8")
-SECTION = MANUAL.partition("### Your own channel model")[2].partition("\n## ")[0]
+MANUAL = (Path(__file__).parents[2] / "docs/channels.md").read_text("utf-8")
+SECTION = MANUAL.partition("## A Sionna model")[2].partition("\n## ")[0]
 BLOCK_FADING, MODULE, OWN_FUNCTION = re.findall(r"^```\w+\n(.*?)^```", SECTION, re.S | re.M)
 GRID = {"code": "none", "fft_size": 32, "cyclic_prefix": 8, "symbols": 2}
 FDD = {"kind": "fdd", "antennas": 6, "rows": 2, "slots": 4, "precoder": "off"}

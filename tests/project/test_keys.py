@@ -38,5 +38,5 @@ def test_a_pages_keys_exist_on_its_link(page):
 def test_the_check_finds_keys_and_can_fail():
     assert sum(len(KEY.findall(page.read_text("utf-8"))) for page in PAGES) > 50
     assert exists("channel.spec_version", '"19.2"', KINDS)
-    assert not exists("channel.spec_version", '"19.2"', ["nr-downlink"])
+    assert not exists("channel.spec_version", '"19.2"', ["linear"])
     assert not exists("channel.spec_version", '"17.0"', KINDS)

@@ -93,8 +93,12 @@ def test_a_result_folder_opens_with_the_same_tables(version, kind, tmp_path):
 @pytest.mark.parametrize(
     ("version", "kind", "expected"),
     [
-        ("0.1.0", "pusch", ["doppler-sbl engine"]),
-        ("0.2.0", "pusch", ["uplink Doppler", "level motion", "told interference", "PUSCH block"]),
+        ("0.1.0", "pusch", ["doppler-sbl engine", "channel draws"]),
+        (
+            "0.2.0",
+            "pusch",
+            ["uplink Doppler", "level motion", "told interference", "PUSCH block", "channel draws"],
+        ),
         ("0.2.0", "nr-downlink", ["PDSCH block", "Doppler intervals"]),
         ("0.2.0", "linear", []),
     ],

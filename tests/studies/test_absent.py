@@ -68,7 +68,7 @@ def test_an_absent_feature_is_named(key, value, feature):
         ({"link.tx_antennas": 2}, "link.antennas: At the receiver."),
         ({"channel.model": "TDL-C"}, 'write channel.model = "tdl" and channel.profile = "C"'),
         ({"channel.model": "UMi"}, 'write channel.model = "urban" and channel.cell = "umi"'),
-        ({"link.kind": "fdd", "channel.model": "tdl"}, "where link.kind is 'ofdm' or 'pusch', not 'fdd'"),
+        ({"channel.model": "angular"}, "where link.kind is 'fdd', not 'ofdm'"),
         ({"link.kind": "pusch", "link.modulation": "bpsk"}, "Here link.mcs sets the modulation"),
         ({"feedback.p1": 0.5}, "a key where link.kind is 'fdd', not 'ofdm'"),
     ],

@@ -82,6 +82,34 @@ DOPPLER = {"name": "nr-etype2-doppler", "intervals": 2}
 def test_a_folder_of_the_second_release_names_its_corrections(tables, sionna, expected):
     study = load_study({"receivers": ["perfect"], "channel": {"model": "cdl", "speed": 0}} | tables)
     earlier = as_first_release(describe(study), sionna).model_copy(update={"revision": 1})
+    assert [
+        name for name in describe(study, earlier).outdated_by() if CORRECTIONS[name].revision == 2
+    ] == expected
+
+
+@pytest.mark.parametrize(
+    ("link", "channel", "sionna", "expected"),
+    [
+        ({}, {"model": "tdl"}, "2.2.0", ["channel draws"]),
+        ({}, {"model": "sparse"}, "1.2.2", []),
+        ({"kind": "fdd"}, {"model": "cdl"}, "2.2.0", ["channel draws"]),
+        ({"kind": "fdd"}, {"model": "angular"}, "1.2.2", []),
+        ({"kind": "pusch"}, {"model": "urban"}, "1.2.2", ["channel draws", "urban line of sight"]),
+        (
+            {"kind": "pusch", "layers": 2},
+            {"model": "tdl", "profile": "D"},
+            "2.2.0",
+            ["channel draws", "precoded power"],
+        ),
+        (NR, {"model": "cdl"}, "1.2.2", []),
+        (NR, {"model": "urban"}, "1.2.2", ["urban line of sight"]),
+        (NR, {"model": "urban"}, "2.2.0", []),
+        (NR, {"model": "urban", "indoor_share": 1}, "1.2.2", []),
+    ],
+)
+def test_a_folder_says_where_a_seed_now_draws_another_channel(link, channel, sionna, expected):
+    study = study_of(link, channel, "genie")
+    earlier = as_first_release(describe(study), sionna).model_copy(update={"revision": 2})
     assert describe(study, earlier).outdated_by() == expected
 
 
