@@ -1,42 +1,49 @@
 """What a Doppler spectrum for each path gains. Run: python benchmarks/prediction.py downlink, or uplink
 
-The downlink is the urban macrocell, predicted one period of 5 ms ahead from 24 noisy measurements.
+The downlink is the urban macrocell, predicted from noisy measurements that are 5 ms apart. By default
+that is one period ahead, from 25 of them. Its rays are frozen, or move with far or with near scatterers.
 """
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
-from itertools import product
+from itertools import cycle, product
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from threadpoolctl import threadpool_limits
-from timing import report
+from timing import best_time, report
 
 from chanest import AliasingWarning
 from chanest.arrays import abs2, gaussian
-from chanest.channels.downlink import DownlinkGeometry
-from chanest.channels.models.nr import NrUrbanChannel
 from chanest.feedback import AutoregressivePredictor, CsiPredictor, eigenvectors, sgcs
+from chanest.feedback.prediction import Predictor
+from chanest.link.nr.channels import NrUrbanTable
+from chanest.link.nr.tables import NrSettings
 from chanest.link.ofdm.chain import OfdmLink
 from chanest.link.ofdm.grid_link import Trial
 from chanest.link.ofdm.settings import OfdmScenario
 from chanest.metrics import to_db
 from chanest.receivers.ofdm.grid_estimator import GridEstimator
 
-PORTS, SUBBANDS, PERIOD, MEASUREMENTS = (8, 2), 13, 5e-3, 24
+PORTS, SUBBANDS, PERIOD = (8, 2), 13, 5e-3
 FREQUENCIES = (np.arange(52) - 25.5) * 180e3
-ORDERS = (2, 6, 12, 20)
+# The orders and memories that the autoregressive model chooses from.
+AUTOREGRESSIVE = ((1, 3), (2, 6), (4, 8), (6, 12), (6, 24), (12, 24), (20, 24))
+MOTIONS = {
+    "frozen": {},
+    "far": {"spatial_consistency": True},
+    "near": {"spatial_consistency": True, "scatterer_distance": 10.0},
+}
 
 
-def predicted(kind: Callable, measured: np.ndarray, noise_var: float) -> np.ndarray:
-    predictor = kind(PORTS, memory=MEASUREMENTS)
+def predicted(predictor: Predictor, measured: np.ndarray, noise_var: float, ahead: float) -> np.ndarray:
     for h in measured:
         predictor.step(h, noise_var)
-    return predictor.predict(1)
+    return predictor.predict(ahead)
 
 
 def denoised(measured: np.ndarray, noise_var: float) -> np.ndarray:
@@ -46,37 +53,65 @@ def denoised(measured: np.ndarray, noise_var: float) -> np.ndarray:
     return np.fft.ifftn(gain * cells, axes=(1, 3, 4), norm="ortho").reshape(measured.shape)
 
 
-def scores(h: np.ndarray, noise_var: float, rng: np.random.Generator) -> list[dict]:
+def scores(h: np.ndarray, noise_var: float, ahead: float, rng: np.random.Generator) -> list[dict]:
+    """The last of h is the one to predict."""
     measured = h[:-1] + np.sqrt(noise_var) * gaussian(rng, h[:-1].shape)
-    clean = denoised(measured, noise_var)
-    rivals = {"hold": lambda: clean[-1], "sbl": partial(predicted, CsiPredictor, measured, noise_var)}
-    for order in ORDERS:
-        rivals[f"ar {order}"] = partial(predicted, partial(AutoregressivePredictor, order=order), clean, 0.0)
-    rows, truth = [], eigenvectors(h[-1], SUBBANDS)
-    for name, run in rivals.items():
-        start = time.process_time()
-        guess = run()
-        seconds, similarity = time.process_time() - start, sgcs(eigenvectors(guess, SUBBANDS), truth)
-        rows.append({"name": name, "sgcs": similarity, "nmse": abs2(guess - h[-1]).mean(), "time": seconds})
-    return rows
+    clean, ours = denoised(measured, noise_var), CsiPredictor(PORTS)
+    guesses = {
+        "sbl": predicted(ours, measured, noise_var, ahead),
+        "hold": clean[-1],
+        "hold sbl": ours.predict(0),
+    }
+    with patch.object(CsiPredictor, "_weigh", lambda self: np.eye(len(self._memories) + 1)[0]):
+        guesses["one memory"] = predicted(CsiPredictor(PORTS), measured, noise_var, ahead)
+    for order, memory in AUTOREGRESSIVE:
+        model = AutoregressivePredictor(order=order, memory=memory)
+        guesses[f"ar {order} {memory}"] = predicted(model, clean[-memory:], 0.0, ahead)
+    truth = eigenvectors(h[-1], SUBBANDS)
+    return [
+        {"name": name, "sgcs": sgcs(eigenvectors(guess, SUBBANDS), truth), "nmse": abs2(guess - h[-1]).mean()}
+        for name, guess in guesses.items()
+    ]
 
 
-def downlink(users: int, seed: int) -> None:
-    geometry = DownlinkGeometry(users, PORTS, 4, (MEASUREMENTS + 1) * PERIOD, np.ptp(FREQUENCIES))
-    results = []
-    for kmh in (0, 3, 30, 60, 120):
-        rng = np.random.default_rng(seed)
-        source = NrUrbanChannel(indoor_share=0.0, outdoor_speed=kmh / 3.6).downlink_source(geometry)
-        for user, snr_db in product(source.draw(rng), (5, 20)):
-            h = user.response(np.arange(MEASUREMENTS + 1) * PERIOD, FREQUENCIES)
-            results += [row | {"kmh": kmh, "snr_db": snr_db} for row in scores(h, 10 ** (-snr_db / 10), rng)]
-    table = pd.DataFrame(results)
-    means = table.groupby(["snr_db", "kmh", "name"]).mean()
-    print("SGCS", means.sgcs.unstack().round(3), sep="\n")
-    print("NMSE in dB", means.nmse.map(to_db).unstack().round(1), sep="\n")
-    seconds = table.groupby("name").time.median()
-    report("sbl: ms for a prediction", 1e3 * seconds["sbl"])
-    report("sbl: time over that of one autoregressive model of order 6", seconds["sbl"] / seconds["ar 6"])
+def summary(rows: pd.DataFrame) -> dict[str, float]:
+    """Of one case. Each baseline has the settings that give it the highest SGCS there."""
+    by_user, nmse = rows.pivot(index="user", columns="name", values="sgcs"), rows.groupby("name").nmse.mean()
+    means = by_user.mean()
+    hold, lead = means.filter(like="hold"), by_user.sbl - by_user[means.filter(like="hold").idxmax()]
+    return {
+        **means[["sbl", "one memory"]],
+        "ar": means.filter(like="ar ").max(),
+        "hold": hold.max(),
+        "lead": lead.mean(),
+        "+-": stats.sem(lead) * stats.t.ppf(0.975, len(lead) - 1),
+        "NMSE": to_db(nmse.sbl),
+        "of hold": to_db(nmse.filter(like="hold").min()),
+    }
+
+
+def downlink(arguments: argparse.Namespace) -> None:
+    geometry, count = NrSettings(users=arguments.users).geometry(1), arguments.measurements
+    times, results = np.append(np.arange(count), count - 1 + arguments.ahead) * PERIOD, {}
+    for motion, kmh in product(arguments.motions, arguments.kmh):
+        rng = np.random.default_rng(arguments.seed)
+        users = NrUrbanTable(indoor_share=0.0, speed=kmh / 3.6, **MOTIONS[motion]).source(geometry).draw(rng)
+        channels = [user.response(times, FREQUENCIES) for user in users]
+        for snr_db in (5, 20):
+            found = [scores(h, 10 ** (-snr_db / 10), arguments.ahead, rng) for h in channels]
+            rows = [row | {"user": user} for user, own in enumerate(found) for row in own]
+            results[motion, snr_db, kmh] = summary(pd.DataFrame(rows))
+    print(pd.DataFrame(results).T.sort_index().round(3).to_string())
+
+    def followed_by(predictor: Predictor) -> Callable[[], object]:
+        """Each call is one more period of a link that predicts in all of them."""
+        stream = cycle(channels[0][:-1])
+        predicted(predictor, channels[0][:-1], 0.01, 1)
+        return lambda: predicted(predictor, [next(stream)], 0.01, 1)
+
+    ours, theirs = (best_time(followed_by(one)) for one in (CsiPredictor(PORTS), AutoregressivePredictor()))
+    report("sbl: ms for a period", 1e3 * ours)
+    report("sbl: time over that of one autoregressive model of order 6", ours / theirs)
 
 
 def followed(link: OfdmLink, trial: Trial, no: float) -> np.ndarray:
@@ -89,9 +124,14 @@ def followed(link: OfdmLink, trial: Trial, no: float) -> np.ndarray:
     return np.array([*errors, seconds])
 
 
-def uplink(trials: int, seed: int) -> None:
+def uplink(arguments: argparse.Namespace) -> None:
     """A stateful block on four antennas at 20 dB, with a spectrum for each delay and with one for all."""
-    for model, kmh in (("urban", 120), ("cdl", 120), ("cdl", 250), ("tdl", 120)):
+    trials, seed = arguments.users, arguments.seed
+    cases = [
+        *product((("urban", 120), ("cdl", 120), ("cdl", 250)), arguments.motions),
+        (("tdl", 120), "frozen"),
+    ]
+    for (model, kmh), motion in cases:
         tables = {
             "link": {
                 "subcarrier_spacing": 30e3,
@@ -100,7 +140,7 @@ def uplink(trials: int, seed: int) -> None:
                 "slots": 25,
                 "antennas": 4,
             },
-            "channel": {"model": model, "speed": kmh / 3.6, "carrier_frequency": 3.5e9},
+            "channel": {"model": model, "speed": kmh / 3.6, **MOTIONS[motion]},
             "pilots": {"spacing": 4, "symbols": [2, 11]},
         }
         link = OfdmScenario.model_validate(tables).build()
@@ -108,9 +148,11 @@ def uplink(trials: int, seed: int) -> None:
         own = sum(followed(link, trial, 0.01) for trial in drawn)
         with patch("chanest.doppler.grid.delay_spectra.OWN_SPECTRA_TURNS", np.inf):
             shared = sum(followed(link, trial, 0.01) for trial in drawn)
-        report(f"{model}, {kmh} km/h: gain of the estimate in dB", to_db(shared[0] / own[0]))
-        report(f"{model}, {kmh} km/h: gain of the prediction in dB", to_db(shared[1] / own[1]))
-        report(f"{model}, {kmh} km/h: time over that with one spectrum", own[2] / shared[2])
+        case = f"{model}, {kmh} km/h, {motion}"
+        for index, what in enumerate(("estimate", "prediction")):
+            report(f"{case}: NMSE of the {what} in dB", to_db(own[index] / trials))
+            report("  its gain over one spectrum, in dB", to_db(shared[index] / own[index]))
+        report("  time over that with one spectrum", own[2] / shared[2])
 
 
 if __name__ == "__main__":
@@ -118,6 +160,10 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["downlink", "uplink"])
     parser.add_argument("--users", type=int, default=24)
     parser.add_argument("--seed", type=int, default=7)
+    parser.add_argument("--motions", nargs="+", choices=MOTIONS, default=list(MOTIONS))
+    parser.add_argument("--kmh", nargs="+", type=float, default=[3, 30, 60, 120], help="on the downlink")
+    parser.add_argument("--measurements", type=int, default=25, help="on the downlink")
+    parser.add_argument("--ahead", type=float, default=1.0, help="in periods, on the downlink")
     arguments = parser.parse_args()
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=AliasingWarning):
-        {"downlink": downlink, "uplink": uplink}[arguments.part](arguments.users, arguments.seed)
+        {"downlink": downlink, "uplink": uplink}[arguments.part](arguments)

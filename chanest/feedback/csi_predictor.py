@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chanest import checks
-from chanest.arrays import Array, adjoint
+from chanest.arrays import Array, Matrix, Vector, adjoint
 from chanest.doppler.tuning import MAX_WINDOW, MIN_LINES
 from chanest.errors import InputError
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # The spectra are lines, whose sum repeats after MIN_LINES periods or more.
 MAX_PERIODS = MIN_LINES // 2
+# The memory is halved down to so many measurements.
+SHORTEST_MEMORY = 3
 
 
 class CsiPredictor:
@@ -23,7 +25,8 @@ class CsiPredictor:
 
     Args:
         ports: (N1, N2), for 2 N1 N2 ports in 3GPP's order: polarisation slowest, then N1, then N2.
-        memory: The measurements that it learns from and filters.
+        memory: The most measurements that it learns from and filters. It also tries half as many, and so on,
+            and trusts each length as far as it predicted the latest measurement.
 
     >>> import numpy as np
     >>> from chanest.feedback import CsiPredictor
@@ -38,10 +41,16 @@ class CsiPredictor:
         if not isinstance(ports, tuple | list | np.ndarray) or np.shape(ports) != (2,):
             raise InputError(f"ports must be (N1, N2), such as (8, 2) for 32 ports, got {ports!r}.")
         self._panel = checks.integer("N1", ports[0], 1), checks.integer("N2", ports[1], 1)
-        self._paths: deque[Array] = deque(maxlen=checks.integer("memory", memory, 2, MAX_WINDOW))
-        self._noise_vars: deque[float] = deque(maxlen=memory)
+        self._memories = [checks.integer("memory", memory, 2, MAX_WINDOW)]
+        while self._memories[-1] // 2 >= SHORTEST_MEMORY:
+            self._memories.append(self._memories[-1] // 2)
+        # One measurement more lets each memory be tried on the latest one.
+        self._paths: deque[Array] = deque(maxlen=memory + 1)
+        self._noise_vars: deque[float] = deque(maxlen=memory + 1)
         self._shape: tuple[int, ...] = ()
-        self._filter: PathFilter | None = None
+        self._filters: list[PathFilter] = []
+        self._earlier: list[PathFilter] = []
+        self._weights: Vector | None = None
 
     def step(self, h: ArrayLike, noise_var: float) -> None:
         """Take the measurement of the next CSI-RS period.
@@ -56,7 +65,7 @@ class CsiPredictor:
         paths = np.fft.fftn(by_axis, self._grid(len(channel)), (0, 1, 2)) / np.sqrt(by_axis[..., 0].size)
         self._paths.append(paths.reshape(-1, paths.shape[-1]))
         self._noise_vars.append(noise_var)
-        self._shape, self._filter = channel.shape, None
+        self._shape, self._earlier, self._filters, self._weights = channel.shape, self._filters, [], None
 
     def predict(self, periods: float) -> Array:
         """The channel so many periods after the latest measurement, in the shape of `h`.
@@ -67,20 +76,36 @@ class CsiPredictor:
         ahead = checks.number("periods", periods, 0, MAX_PERIODS)
         if not self._paths:
             raise InputError("predict needs at least one call of step before it.")
-        self._filter = self._filter or self._learn()
+        self._filters = self._filters or self._learn(len(self._paths))
+        if self._weights is None:
+            self._weights = self._weigh()
         blocks, (n1, n2) = self._shape[0], self._panel
-        paths = self._filter.mean(ahead).reshape(*self._grid(blocks), -1)
+        paths = np.tensordot(self._weights, _candidates(self._filters, ahead), axes=1).reshape(
+            *self._grid(blocks), -1
+        )
         by_axis = np.fft.ifftn(paths, axes=(0, 1, 2))[:, :n1] * np.sqrt(blocks * n1 * n2)
         return by_axis.transpose(0, 3, 1, 2).reshape(self._shape)
 
-    def _learn(self) -> "PathFilter":
+    def _learn(self, count: int) -> list["PathFilter"]:
+        """A filter for each memory, from the first so many of the measurements that are kept."""
         # The engine needs SciPy, which the codebooks do without.
         from chanest.doppler.path_filter import PathFilter
 
-        series = np.stack(self._paths, axis=-1)
+        kept = slice(max(count - self._memories[0], 0), count)
+        series = np.stack(list(self._paths)[kept], axis=-1)
         # Another estimator may have removed noise already, and too high a variance would drop weak paths.
-        noise_var = min(float(np.mean(self._noise_vars)), _most_noise(series))
-        return PathFilter(series, np.arange(1 - len(self._paths), 1), noise_var)
+        noise_var = min(float(np.mean(list(self._noise_vars)[kept])), _most_noise(series))
+        lengths = [min(memory, series.shape[-1]) for memory in self._memories]
+        filters = {n: PathFilter(series[..., -n:], np.arange(1 - n, 1), noise_var) for n in set(lengths)}
+        return [filters[length] for length in lengths]
+
+    def _weigh(self) -> Vector:
+        """The mixture of the candidates that would have predicted the latest measurement best."""
+        if len(self._paths) <= 2:  # From one measurement, all of them hold it.
+            return np.eye(len(self._memories) + 1)[0]
+        misses = _candidates(self._earlier or self._learn(len(self._paths) - 1), 1.0) - self._paths[-1]
+        misses = misses.reshape(len(misses), -1)
+        return _best_mixture((misses.conj() @ misses.T).real)
 
     def _grid(self, blocks: int) -> tuple[int, int, int]:
         """The delays and beams. Twice as many beams along N1 leave each path nearer to one of them."""
@@ -96,6 +121,22 @@ class CsiPredictor:
         if self._paths and channel.shape != self._shape:
             raise InputError(f"h has shape {list(channel.shape)}, but had {list(self._shape)}.")
         return channel
+
+
+def _candidates(filters: list["PathFilter"], ahead: float) -> Array:
+    """Each memory's prediction of the paths, and last the latest measurement with less noise."""
+    return np.array([*(one.mean(ahead) for one in filters), filters[0].mean(0.0)])
+
+
+def _best_mixture(errors: Matrix) -> Vector:
+    """The weights w >= 0 with a sum of 1 that minimise w^T errors w."""
+    from scipy.optimize import nnls
+
+    # A little loading shares the weight evenly among candidates that are alike.
+    loaded = errors / (errors.trace() or 1.0) + 1e-9 * np.eye(len(errors))
+    root = np.linalg.cholesky(loaded)
+    weights = nnls(root.T, np.linalg.solve(root, np.ones(len(errors))))[0]
+    return weights / weights.sum()
 
 
 def _most_noise(series: Array) -> float:

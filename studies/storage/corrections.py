@@ -137,6 +137,13 @@ def _precodes_coherent_antennas(stored: Stored) -> bool:
     return is_coherent and is_precoded and stored.receiver["name"] in ("genie", "lmmse")
 
 
+def _predicts_path_by_path(stored: Stored) -> bool:
+    if stored.setup["link.kind"] != "nr-downlink" or stored.receiver["name"] == "perfect":
+        return False
+    usual = "sbl" if stored.receiver["name"] == "nr-etype2-doppler" else "hold"
+    return (stored.receiver.get("predictor") or stored.setup.get("feedback.predictor") or usual) == "sbl"
+
+
 CORRECTIONS = {
     "late first path": Correction(
         1,
@@ -241,6 +248,9 @@ CORRECTIONS = {
         "genie and lmmse were told a layer's power as if a line of sight faded independently at a "
         "user's antennas",
         _precodes_coherent_antennas,
+    ),
+    "predictor memory": Correction(
+        3, "the predictor sbl had one memory, where it now learns how fast to forget", _predicts_path_by_path
     ),
 }
 REVISION = max(correction.revision for correction in CORRECTIONS.values())

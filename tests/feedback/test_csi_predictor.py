@@ -63,6 +63,50 @@ def test_it_is_never_worse_than_holding(doppler, noise_var):
     assert abs2(fed(h[:-1], noise_var).predict(1) - h[-1]).mean() < held + 1e-6
 
 
+def passing(rng, times, speed, distance):
+    """Past twelve fixed scatterers. The speed is in wavelengths a period, and the distance in wavelengths."""
+    places = distance * np.exp(2j * np.pi * rng.random((12, 1)) + 0.2j * rng.standard_normal((12, 20)))
+    rays = np.exp(-2j * np.pi * np.abs(places - speed * times[:, None, None]))
+    gains = np.einsum("tcr,crap->tcap", rays, gaussian(rng, (12, 20, ANTENNAS, 2))) / np.sqrt(240)
+    across = (np.exp(2j * np.pi * np.outer(rng.random(12), np.arange(size))) for size in (BLOCKS, *PORTS))
+    return np.einsum("tcap,ck,cm,cn->tkapmn", gains, *across).reshape(len(times), BLOCKS, ANTENNAS, -1)
+
+
+@pytest.mark.parametrize(("speed", "distance"), [(0.03, 20), (0.3, 20), (0.55, 67), (1.1, 67), (1.1, 20)])
+@pytest.mark.parametrize("noise_var", [0.01, 0.3])
+def test_on_a_moving_channel_it_is_never_behind_its_own_denoised_measurement(speed, distance, noise_var):
+    h = passing(np.random.default_rng(0), np.arange(26), speed, distance)
+    predictor = fed(h[:-1], noise_var)
+    predicted, held = (abs2(predictor.predict(periods) - h[-1]).mean() for periods in (1, 0))
+    assert predicted < held
+
+
+def test_it_learns_how_fast_to_forget(monkeypatch):
+    def errors(memory):
+        found = []
+        for h in channels:
+            predictor = fed(h[:-1], 0.03, lambda ports, **_: CsiPredictor(ports, memory=memory))
+            found.append(abs2(predictor.predict(1) - h[-1]).mean())
+        return found
+
+    channels = [passing(np.random.default_rng(1), np.arange(34), 0.55, distance) for distance in (1e6, 30)]
+    learnt = errors(32)
+    monkeypatch.setattr("chanest.feedback.csi_predictor.SHORTEST_MEMORY", np.inf)
+    long, short = errors(32), errors(8)
+    assert long[0] < 0.8 * short[0] and short[1] < 0.8 * long[1]
+    assert learnt[0] < 1.05 * long[0] and learnt[1] < 1.05 * short[1]
+
+
+def test_a_prediction_does_not_depend_on_the_earlier_ones():
+    h = passing(np.random.default_rng(2), np.arange(9), 0.3, 30)
+    often, once = CsiPredictor(PORTS, memory=6), CsiPredictor(PORTS, memory=6)
+    for one in h:
+        often.step(one, 0.01)
+        often.predict(1)
+        once.step(one, 0.01)
+    np.testing.assert_array_equal(often.predict(1.2), once.predict(1.2))
+
+
 def test_a_noise_variance_stated_too_high_drops_no_paths():
     h = clusters(np.random.default_rng(4), np.arange(25), 0.1)
     assert abs2(fed(h[:-1], 0, stated=1.0).predict(1) - h[-1]).mean() < 0.005

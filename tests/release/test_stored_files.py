@@ -99,7 +99,7 @@ def test_a_result_folder_opens_with_the_same_tables(version, kind, tmp_path):
             "pusch",
             ["uplink Doppler", "level motion", "told interference", "PUSCH block", "channel draws"],
         ),
-        ("0.2.0", "nr-downlink", ["PDSCH block", "Doppler intervals"]),
+        ("0.2.0", "nr-downlink", ["PDSCH block", "Doppler intervals", "predictor memory"]),
         ("0.2.0", "linear", []),
     ],
 )
