@@ -101,11 +101,16 @@ class CsiPredictor:
 
     def _weigh(self) -> Vector:
         """The mixture of the candidates that would have predicted the latest measurement best."""
+        longest = np.eye(len(self._memories) + 1)[0]
         if len(self._paths) <= 2:  # From one measurement, all of them hold it.
-            return np.eye(len(self._memories) + 1)[0]
+            return longest
         misses = _candidates(self._earlier or self._learn(len(self._paths) - 1), 1.0) - self._paths[-1]
         misses = misses.reshape(len(misses), -1)
-        return _best_mixture((misses.conj() @ misses.T).real)
+        errors = (misses.conj() @ misses.T).real
+        best = _best_mixture(errors)
+        # Each weight gains one entry's error by chance, so the longest memory yields only to a larger gain.
+        gain, chance = errors[0, 0] - best @ errors @ best, len(best) * errors[0, 0] / np.prod(self._shape)
+        return best + (longest - best) * (chance / gain if gain > chance else 1.0)
 
     def _grid(self, blocks: int) -> tuple[int, int, int]:
         """The delays and beams. Twice as many beams along N1 leave each path nearer to one of them."""

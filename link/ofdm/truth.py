@@ -29,13 +29,8 @@ class Arrival(NamedTuple):
 
     def response(self) -> Array:
         """[ports, antennas, symbols, K]."""
-        parts = [
-            (by_pair := gains.transpose(3, 2, 0, 1))
-            .reshape(-1, basis.shape[1])
-            .dot(basis.T)
-            .reshape(*by_pair.shape[:3], -1)
-            for _, basis, gains in path_terms(self.paths, self.basis, self.edge)
-        ]
+        terms = path_terms(self.paths, self.basis, self.edge)
+        parts = [np.tensordot(gains.transpose(3, 2, 0, 1), basis.T, axes=1) for _, basis, gains in terms]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
 
     def during(self, symbols: slice) -> "Arrival":
@@ -49,10 +44,11 @@ class Arrival(NamedTuple):
         if delays.ndim == 1:
             return self.basis(delays) * np.sqrt(powers.mean(axis=0))
         # A path that moves stands at several delays, and each has the power of the symbols nearest to it.
-        starts = [rows.start for rows in stretches(delays, self.edge)]
+        pieces = len(stretches(delays, self.edge))
         distinct, place = np.unique(delays, return_inverse=True)
-        if len(distinct) > len(starts) * delays.shape[1]:
-            count = min(len(starts) + 2, MAX_SNAPSHOTS, len(delays))
+        # Delays that only jump are told as they are, and those that drift at a few times.
+        if len(distinct) > pieces * delays.shape[1]:
+            count = min(pieces + 2, MAX_SNAPSHOTS, len(delays))
             nearest = np.rint(
                 np.rint(np.linspace(0, count - 1, len(delays))) * (len(delays) - 1) / (count - 1)
             )
