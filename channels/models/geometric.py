@@ -1,10 +1,11 @@
 """The keys and steps that the CDL and urban models share: panels, power and motion."""
 
+import warnings
 from collections.abc import Callable
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from chanest.channels.base import Channel, Geometry, Source, Statistics
 from chanest.channels.models.common import Moving
@@ -13,7 +14,7 @@ from chanest.channels.tr38901.clusters import Clusters
 from chanest.channels.tr38901.mobility import MovingRays, Surroundings
 from chanest.channels.tr38901.rays import RayChannel, check_size, frozen, long_run_power
 from chanest.doppler.spectrum import Spectrum
-from chanest.errors import InputError
+from chanest.errors import ChanestWarning
 
 _FROZEN = (
     "Rays keep their angles and powers through a trial, which makes it easier to predict than reality. "
@@ -45,12 +46,6 @@ class Geometric(Moving):
     """With `spatial_consistency`: the metres from a user to its scatterers. Without it, a ray comes from as
     far away as its path is long, as in TR 38.901."""
 
-    @model_validator(mode="after")
-    def _scatterers_need_motion(self) -> Self:
-        if self.scatterer_distance is not None and not self.spatial_consistency:
-            raise InputError("channel.scatterer_distance needs channel.spatial_consistency = true.")
-        return self
-
     def station_panel(self, link: Geometry) -> Panel:
         return link.station._replace(
             spacing=(self.horizontal_spacing, self.vertical_spacing),
@@ -63,6 +58,7 @@ class Geometric(Moving):
         self, link: Geometry, draw: Callable[[np.random.Generator], list[Channel]], *notes: str
     ) -> Source:
         check_size(link)
+        self._warn_of_idle_keys("spatial_consistency", "scatterer_distance", "distance")
         # One slot is over before a frozen ray could show.
         motion = [_MOVING] if self.spatial_consistency else [_FROZEN] * (link.duration > 1e-3)
         return Source(
@@ -72,6 +68,14 @@ class Geometric(Moving):
             has_statistics=True,
             has_angles=True,
         )
+
+    def _warn_of_idle_keys(self, switch: str, *names: str) -> None:
+        """They are not refused, so that the switch can be swept."""
+        fields = type(self).model_fields
+        for name in names:
+            if name in fields and not getattr(self, switch) and getattr(self, name) != fields[name].default:
+                text = f"channel.{name} has no effect where channel.{switch} is false."
+                warnings.warn(text, ChanestWarning, stacklevel=3)
 
     def _channel(
         self,

@@ -1,13 +1,14 @@
 """Sionna's urban micro- and macrocells of 3GPP TR 38.901."""
 
 import warnings
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from chanest import backend
 from chanest.channels.base import Channel, Geometry, Source
+from chanest.channels.models.common import MOTION_KEYS
 from chanest.channels.models.geometric import Geometric
 from chanest.channels.panels import Mounted
 from chanest.channels.tr38901.sector import Drop, random_floors, urban_sector
@@ -56,12 +57,19 @@ class UrbanTable(Geometric):
     def _as_text(cls, version: Any) -> str:
         return str(version).lower().removeprefix("v").removesuffix(".0")
 
-    @model_validator(mode="after")
-    def _losses_need_path_loss(self) -> Self:
-        for name in ("indoor_loss", "reference_loss_db"):
-            if not self.path_loss and getattr(self, name) != type(self).model_fields[name].default:
-                raise InputError(f"channel.{name} needs channel.path_loss = true.")
-        return self
+    @model_validator(mode="before")
+    @classmethod
+    def _two_speeds_replace_the_one(cls, keys: Any) -> Any:
+        has_both = isinstance(keys, dict) and None not in (
+            keys.get("indoor_speed"),
+            keys.get("outdoor_speed"),
+        )
+        if has_both and (name := next((name for name in MOTION_KEYS if keys.get(name) is not None), None)):
+            raise InputError(
+                f"Give channel.{name}, or channel.indoor_speed and outdoor_speed, not all three; "
+                '"none" unsets a key.'
+            )
+        return {"speed": None} | keys if has_both else keys
 
     def _has_other_speeds(self) -> bool:
         return self.indoor_speed is not None and self.outdoor_speed is not None
@@ -69,6 +77,7 @@ class UrbanTable(Geometric):
     def source(self, link: Geometry) -> Source:
         version, panel, users = self._version(), self.station_panel(link), self.of_users(link.users)
         sector = urban_sector(self.cell, self.carrier_frequency, link.users, version, self.indoor_loss)
+        self._warn_of_idle_keys("path_loss", "indoor_loss", "reference_loss_db")
         site_distance = self.site_distance or SITE_DISTANCES[self.cell]
 
         def draw(rng: np.random.Generator) -> list[Channel]:

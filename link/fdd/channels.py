@@ -1,6 +1,6 @@
 """The channel models of the FDD link, with its defaults."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -27,7 +27,10 @@ class Subbands(Table):
 
 
 @with_defaults(**_MOTION, profile="B", element="38.901", max_elevation=0.0)
-class FddCdlTable(Subbands, CdlTable): ...
+class FddCdlTable(Subbands, CdlTable):
+    # Study files of release 0.2.0 may sweep "cdl" beside "sionna" with a value that is meant for the latter.
+    normalise: bool | Literal["long-run"] = Field(default=True, json_schema_extra={"inherited": False})
+    """As on the uplinks. A sweep of models gives it to the other models alone."""
 
 
 @with_defaults(**_MOTION)

@@ -11,7 +11,9 @@ from chanest.channels.models.cdl import CdlTable
 from chanest.channels.panels import Mounted
 from chanest.channels.tr38901.clusters import Clusters
 from chanest.channels.tr38901.mobility import MovingRays, Surroundings
+from chanest.link import ReceiverSpec
 from chanest.link.nr.channels import NrCdlTable, NrUrbanTable
+from chanest.link.ofdm.settings import OfdmScenario
 
 WAVELENGTH, FREQUENCIES = 0.15, np.linspace(-5e6, 5e6, 5)
 STATION, START, VELOCITY = np.array([0, 0, 25.0]), np.array([90, 30, 1.5]), np.array([6.0, -8.0, 0])
@@ -177,3 +179,36 @@ def test_after_a_long_way_urban_users_have_their_delay_and_angle_spreads():
         for flag in (False, True)
     )
     np.testing.assert_allclose(spreads(moving, 12, 13), spreads(frozen, 0, 1), rtol=0.1)
+
+
+def uplink(**link):
+    link = {
+        "code": "none",
+        "fft_size": 64,
+        "subcarrier_spacing": 120e3,
+        "cyclic_prefix": 24,
+        "antennas": 2,
+    } | link
+    channel = {"model": "cdl", "speed": 100.0, "carrier_frequency": 1e9, "spatial_consistency": True}
+    tables = {"link": link, "channel": channel | {"scatterer_distance": 2.0}, "pilots": {"spacing": 2}}
+    return OfdmScenario.model_validate(tables).build()
+
+
+@pytest.mark.sionna
+def test_the_genie_knows_its_error_on_a_trial_in_which_the_delays_move():
+    link = uplink(slots=200, warmup=190)
+    genie = link.receiver(ReceiverSpec("genie", "genie"))
+    scores = [link.evaluate(link.draw(np.random.default_rng(seed)), 40, genie).metrics for seed in range(4)]
+    error, stated = (sum(one[name].numerator for one in scores) for name in ("rmse", "err_var"))
+    assert stated == pytest.approx(error, rel=0.3)
+
+
+@pytest.mark.sionna
+def test_the_time_domain_meets_the_same_moving_channel():
+    # The pulse of the time domain is cut short, which shows at the edges of the band.
+    in_frequency, in_time = (
+        uplink(slots=40, symbols=4, domain=domain).draw(np.random.default_rng(0)).reception
+        for domain in ("frequency", "time")
+    )
+    assert error_db(in_time.response[..., 16:48], in_frequency.response[..., 16:48]) < -25
+    assert abs2(in_time.interference).mean() < 1e-3 * abs2(in_time.y).mean()

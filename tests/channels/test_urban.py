@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from geometries import downlink
 
-from chanest import InputError
+from chanest import ChanestWarning, InputError
 from chanest.arrays import abs2
 from chanest.channels.base import SPEED_OF_LIGHT
 from chanest.link.nr.channels import NrUrbanTable
@@ -87,9 +87,18 @@ def test_a_sweep_of_models_on_the_nr_downlink_keeps_its_speed_for_cdl():
     assert (urban, cdl.speed) == (NrUrbanTable(), 10)
 
 
-@pytest.mark.parametrize(
-    "keys", [{"indoor_loss": "high"}, {"reference_loss_db": 80}, {"scatterer_distance": 10}]
-)
-def test_a_key_that_would_have_no_effect_is_refused(keys):
-    with pytest.raises(InputError, match=f"channel.{next(iter(keys))} needs"):
-        load_study({"receivers": ["perfect"], "channel": {"model": "urban"} | keys})
+@sionna
+@pytest.mark.parametrize("keys", [{"reference_loss_db": 80}, {"scatterer_distance": 10}])
+def test_a_key_without_effect_gets_a_warning(keys):
+    with pytest.warns(ChanestWarning, match=f"{next(iter(keys))} has no effect"):
+        users(**keys)
+
+
+def test_a_speed_that_no_user_would_get_is_refused():
+    channel = {"model": "urban", "indoor_speed": 1, "outdoor_speed": 9}
+    assert (
+        load_study({"receivers": ["perfect"], "channel": channel}).points[0].setup.scenario.channel.speed
+        is None
+    )
+    with pytest.raises(InputError, match="not all three"):
+        load_study({"receivers": ["perfect"], "channel": channel | {"speed": 5}})
