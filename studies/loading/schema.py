@@ -144,6 +144,8 @@ def find_key(scenario: type[Scenario], name: str, value: Any = None) -> str:
     table, _, leaf = wanted.rpartition(".")
     if any(key.is_open for key in keys.get(table, [])):
         return f"{table}.{name.rpartition('.')[2]}"
+    if any(key.depth for key in keys.get(table, [])):
+        raise InputError(f"{table} must be a list in square brackets, and has no key {leaf!r}.")
     siblings = {known.rpartition(".")[2]: known for known in keys if known.rpartition(".")[0] == table}
     elsewhere = [known for known in keys if known.rpartition(".")[2] == leaf]
     takes = f" [{table}] takes: {', '.join(siblings)}." if siblings and table else ""

@@ -63,6 +63,12 @@ def _explain(problems: list[Any], table: type[BaseModel], keys: list[Key], flat:
         if kinds := other_kinds(table, name, str(value).lower()):
             return f"{name} takes {value!r} {kinds}. Choose from: {', '.join(choices)}."
         return _in_two_keys(name, value, keys) or str(unknown_name(name, value, choices))
+    if choices and kind.startswith("bool"):
+        return (
+            f"{name} must be true, false or {' or '.join(map(to_toml, choices))}, got {to_toml(value)[:80]}."
+        )
+    if kind == "dict_type" and isinstance(value, list):
+        return f"{name} must be a list of tables in curly brackets, got {to_toml(value)[:80]}."
     if kind in ("model_type", "model_attributes_type"):
         return f"{name} must be a table, written [{name}]; got {to_toml(value)[:80]}."
     wanted = (

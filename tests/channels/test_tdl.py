@@ -83,6 +83,9 @@ def test_users_have_their_own_profiles_and_draw_their_speeds():
         ({"per_user": [{"speed": 1}, {"sped": 3}]}, "Entry 2 of channel.per_user.*Did you mean 'speed'"),
         ({"per_user": [{"profile": "F"}]}, "Entry 1 of channel.per_user: profile must be"),
         ({"per_user": [{"speed": 1, "max_doppler": 3}]}, "Entry 1.*not both"),
+        ({"per_user": {"speed": 1}}, "must be a list in square brackets"),
+        ({"per_user": [1, 2]}, "must be a list of tables"),
+        ({"model": "cdl", "normalise": "always"}, 'true, false or "long-run"'),
         ({"model": "tdla30"}, 'channel.profile = "A30"'),
     ],
 )
