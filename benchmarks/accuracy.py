@@ -1,6 +1,6 @@
 """The accuracy of doppler-sbl, as `rmse` in dB beside a reference on the same trials.
 
-Run all parts, or name some: python benchmarks/accuracy.py pedb umi tdl fdd raytraced
+Run all parts, or name some: python benchmarks/accuracy.py pedb umi tdl moving fdd raytraced
 The part umi needs Sionna 2 for the version of the channel that the leaderboard uses.
 The last reads rt_munich_siso.npz and rt_munich_ula.npz from CHANEST_TEST_DATA, or else the one-user samples.
 """
@@ -65,6 +65,20 @@ def tdl() -> None:
         rmse("ofdm-tdl", UNCODED | {"channel.profile": profile, "snr_db": [10, 20], "trials": 32})
 
 
+def moving() -> None:
+    """The same link at 120 km/h, in the last 20 of 100 slots, with frozen rays and with near scatterers."""
+    receivers = [
+        "doppler-sbl",
+        {"name": "doppler-sbl", "stateful": False, "label": "doppler-sbl, one slot"},
+        {"name": "genie", "memory": 16},
+        "ls-linear",
+    ]
+    common = UNCODED | {"snr_db": [10, 20], "trials": 16, "link.slots": 100, "link.warmup": 80}
+    common |= {"receivers": receivers, "channel.model": "cdl", "channel.speed": 120 / 3.6}
+    for motion in ({}, {"channel.spatial_consistency": True, "channel.scatterer_distance": 10.0}):
+        rmse("ofdm-tdl", common | motion)
+
+
 def fdd() -> None:
     receivers = [{"name": "doppler-sbl", "learn_noise": True}, "km-sbl-viterbi", "genie"]
     changes = {"link.precoder": "off", "snr_db": [10, 20], "trials": 20, "receivers": receivers}
@@ -84,6 +98,6 @@ def raytraced() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (pedb, umi, tdl, fdd, raytraced)}
+    parts = {part.__name__: part for part in (pedb, umi, tdl, moving, fdd, raytraced)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -10,13 +10,13 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import tracemalloc
 
 import numpy as np
+from paths import draw_paths
 from problems import Problem, best_of, solve
 from release import RELEASE, in_release
 from timing import report
 
 from chanest.arrays import gaussian
-from chanest.channels.models.sources import Geometry
-from chanest.channels.models.tdl import TdlChannel
+from chanest.channels.models.tdl import TdlTable
 from chanest.dictionaries import delay_dictionary
 from chanest.metrics import to_db
 
@@ -47,9 +47,9 @@ def on_256_subcarriers(count: int, *, anywhere: bool) -> np.ndarray:
 
 def problem(name: str, pilots: np.ndarray, antennas: int = 4, slots: int = 1) -> Problem:
     (ports, _, count), rng = pilots.shape, np.random.default_rng(0)
-    geometry = Geometry(antennas * ports, 1, 1, count * SPACING, 1.07 / SPACING, 14 * slots, 1)
-    paths = TdlChannel(profile="C", delay_spread=3e-7, speed=10.0).source(geometry).draw(rng)
-    h = delay_dictionary((np.arange(count) - count // 2) * SPACING, paths.delays[0]) @ paths.gains[0]
+    table = TdlTable(profile="C", delay_spread=3e-7, speed=10.0)
+    paths = draw_paths(table, antennas * ports, 1.07 / SPACING, 14 * slots, rng)
+    h = delay_dictionary((np.arange(count) - count // 2) * SPACING, paths.delays) @ paths.gains
     h = h.reshape(1, antennas, ports, count, slots, 14).transpose(4, 0, 1, 2, 5, 3)
     y = (h * pilots).sum(axis=3) + np.sqrt(NO) * gaussian(rng, h[:, :, :, 0].shape)
     layout = count, SPACING, round(0.07 * count), np.arange(count), pilots[:, None]

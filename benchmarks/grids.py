@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from paths import draw_paths
 from timing import report
 
 from chanest import ChanestWarning, backend
 from chanest.arrays import abs2, gaussian
-from chanest.channels.models.cdl import CdlChannel
-from chanest.channels.models.sources import Geometry
-from chanest.channels.models.tdl import TdlChannel
+from chanest.channels.models.cdl import CdlTable
+from chanest.channels.models.tdl import TdlTable
 from chanest.dictionaries import delay_dictionary
 from chanest.metrics import to_db
 from chanest.receivers import SBLChannelEstimator
@@ -148,17 +148,17 @@ def draw_case(seed: list[int], length: int = 1) -> Case:
     pilots, slots = draw_pilots(rng, kind, count), 4 * int(np.clip(200 // blocks // length, 1, 8))
     duration, snr_db = (band.size + band.prefix) / (band.size * band.spacing), rng.uniform(-5, 45)
 
-    family, profile = (TdlChannel, CdlChannel)[rng.integers(2)], rng.choice(list("ABCDE"))
+    family, profile = (TdlTable, CdlTable)[rng.integers(2)], rng.choice(list("ABCDE"))
     speed, spread = rng.choice([0, 3, 30, 60, 120]) / 3.6, rng.choice([30e-9, 100e-9, 300e-9])
     timing = rng.uniform(-0.5, 0.5) * (duration - 1 / band.spacing) * (rng.random() < 0.5)
     shift = rng.uniform(-200, 200) * (rng.random() < 0.3)
     bundle = int(rng.choice([24, 48])) if rng.random() < 0.2 and kind != "irregular" else None
-    geometry = Geometry(slots * pilots.ports, 1, 1, band.size * band.spacing, duration, length * SYMBOLS, 1)
-    paths = family(profile=profile, delay_spread=spread, speed=speed).source(geometry).draw(rng)
-    delays, shares = paths.delays[0] + timing, paths.powers.sum(axis=0) / paths.powers.sum()
+    table = family(profile=profile, delay_spread=spread, speed=speed)
+    paths = draw_paths(table, slots * pilots.ports, duration, length * SYMBOLS, rng)
+    delays, shares = paths.delays + timing, paths.shares
     atoms = delay_dictionary((band.used - band.size // 2) * band.spacing, delays)
     turn = np.exp(2j * np.pi * shift * duration * np.arange(length * SYMBOLS))
-    h = (atoms @ paths.gains[0]).swapaxes(1, 2) * turn[:, None]
+    h = (atoms @ paths.gains).swapaxes(1, 2) * turn[:, None]
     if bundle:
         h = h * np.exp(2j * np.pi * rng.random((len(h), 1, blocks))).repeat(bundle, axis=-1)[..., :count]
     h = (h / np.sqrt(abs2(h).mean())).reshape(slots, pilots.ports, length, SYMBOLS, count)

@@ -10,20 +10,20 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from paths import draw_paths
 from timing import report
 
 from chanest import AliasingWarning, backend
 from chanest.arrays import abs2, gaussian
-from chanest.channels.models.cdl import CdlChannel
-from chanest.channels.models.sources import Geometry
-from chanest.channels.models.tdl import TdlChannel
+from chanest.channels.models.cdl import CdlTable
+from chanest.channels.models.tdl import TdlTable
 from chanest.dictionaries import PRECURSOR_SHARE, delay_dictionary
 from chanest.metrics import to_db
 from chanest.pilots import Pattern
 from chanest.receivers import SBLChannelEstimator
 
 SUBCARRIERS, SPACING, PREFIX, SYMBOLS = 256, 30e3, 18, 14
-MODELS = [(family, profile) for family in (TdlChannel, CdlChannel) for profile in "ABCDE"]
+MODELS = [(family, profile) for family in (TdlTable, CdlTable) for profile in "ABCDE"]
 DELAY_SPREADS, SPEEDS_KMH, COMBS, SNRS_DB = (
     (100e-9, 300e-9),
     (0, 30, 120, 300),
@@ -42,15 +42,14 @@ def estimators(comb: int) -> tuple[np.ndarray, object, object]:
 
 def cases(slots: int, seed: int) -> pd.DataFrame:
     rng, rate, rows = np.random.default_rng(seed), SUBCARRIERS * SPACING, []
-    geometry = Geometry(slots, 1, 1, rate, (SUBCARRIERS + PREFIX) / rate, SYMBOLS, 1)
     frequencies = (np.arange(SUBCARRIERS) - SUBCARRIERS // 2) * SPACING
     by_comb = {comb: estimators(comb) for comb in COMBS}
     for (family, profile), spread, speed in product(MODELS, DELAY_SPREADS, SPEEDS_KMH):
         channel = family(profile=profile, delay_spread=spread, speed=speed / 3.6)
         name = f"{channel.model}-{profile} {spread * 1e9:.0f} ns {speed} km/h"
-        paths = channel.source(geometry).draw(rng)
-        h = (delay_dictionary(frequencies, paths.delays[0]) @ paths.gains[0]).swapaxes(1, 2)
-        h, shares = h / np.sqrt(abs2(h).mean()), paths.powers.sum(axis=0) / paths.powers.sum()
+        paths = draw_paths(channel, slots, (SUBCARRIERS + PREFIX) / rate, SYMBOLS, rng)
+        h = (delay_dictionary(frequencies, paths.delays) @ paths.gains).swapaxes(1, 2)
+        h, shares = h / np.sqrt(abs2(h).mean()), paths.shares
         for (comb, (pilots, ours, linear)), snr_db in product(by_comb.items(), SNRS_DB):
             no = 10 ** (-snr_db / 10)
             y = (h * pilots + np.sqrt(no) * gaussian(rng, h.shape))[:, None, None]
@@ -60,7 +59,7 @@ def cases(slots: int, seed: int) -> pd.DataFrame:
                 h_hat, err_var = map(backend.to_numpy, ours(*inputs))
             error = abs2(h_hat.reshape(h.shape) - h).mean()
             baseline = abs2(backend.to_numpy(linear(*inputs)[0]).reshape(h.shape) - h).mean()
-            folded = shares[paths.delays[0] > (1 - PRECURSOR_SHARE) / (comb * SPACING)].sum()
+            folded = shares[paths.delays > (1 - PRECURSOR_SHARE) / (comb * SPACING)].sum()
             rows.append(
                 {
                     "case": f"{name} comb {comb} {snr_db} dB",
