@@ -62,7 +62,9 @@ def test_the_gain_of_tracked_feedback_over_the_best_codebooks():
 
     def beside_tracked(rival, trials):
         receivers = [{"name": "tracked", "bits": 62}, rival | {"label": "rival"}]
-        study = load_study("nr-tracked", {"receivers": receivers, "feedback.loss_rate": 0, "trials": trials})
+        near = {"channel.spatial_consistency": True, "channel.scatterer_distance": 10}
+        changes = {"receivers": receivers, "feedback.loss_rate": 0, "trials": trials}
+        study = load_study("nr-tracked", near | changes)
         values = run_study(study).table.pivot(index="receiver", columns="metric", values="value")
         ratios = values.loc["tracked"] / values.loc["rival"]
         assert ratios["feedback_rate"] < 1 - fewer / 100
