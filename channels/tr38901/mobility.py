@@ -140,8 +140,7 @@ class MovingRays(PathChannel):
     @property
     def weights(self) -> Array:
         """Of the rays at time 0, as those of a `RayChannel`."""
-        count = len(self._powers)
-        return self._weights(0, *self._sources(*self._alive_between(0, self._knot_spacing)))[:count]
+        return self._weights(0, *self._sources(*self._alive_between(0, 0)))
 
     def scale(self, factor: float) -> None:
         self._factor *= factor
@@ -168,8 +167,8 @@ class MovingRays(PathChannel):
         return Multipath(delays, gains)
 
     def _in_segment(self, knot: int, places: Vector) -> tuple[Vector, Array, Array]:
-        """The columns of the paths that are alive between two knots, with their delays and gains."""
-        path, generation = self._alive_between(knot * self._knot_spacing, (knot + 1) * self._knot_spacing)
+        """For places between two knots: the columns of the living paths, with their delays and gains."""
+        path, generation = self._alive_between(places.min(), places.max())
         (key, sources), around = self._sources(path, generation), self._around
         lengthening = sources.lengthening(places)
         longer = (lengthening @ self._heard[path])[..., 0]
