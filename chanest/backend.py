@@ -222,7 +222,15 @@ def mended_urban(model: Any) -> Any:
 
 def urban_path_loss(model: Any) -> Tensor:
     """In dB, with the loss indoors and without shadowing: [batch, base stations, users]."""
-    return model._lsp.pathloss if uses_torch() else model._lsp_sampler.sample_pathloss()
+    sampler = model._lsp_sampler
+    if not uses_torch():
+        return sampler.sample_pathloss()
+    # Below 6 GHz, Sionna 2 would give both kinds of building the one wall of an older model.
+    was_legacy, sampler._use_legacy_o2i_model = sampler._use_legacy_o2i_model, False
+    try:
+        return sampler.sample_pathloss()
+    finally:
+        sampler._use_legacy_o2i_model = was_legacy
 
 
 def misplaces_doppler(model: Any) -> bool:

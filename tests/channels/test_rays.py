@@ -198,9 +198,10 @@ def uplink(channel, users, steps, doppler):
 
 def doppler_spreads(gains, doppler):
     """Each path's rms spread about its own mean shift, as a share of the largest shift."""
+    gains = gains.astype(complex)
     correlation = (gains[..., 1:] * gains[..., :-1].conj()).sum(axis=-1)
     power = np.sqrt(abs2(gains[..., 1:]).sum(axis=-1) * abs2(gains[..., :-1]).sum(axis=-1))
-    return np.sqrt(2 * (1 - abs(correlation) / power)) / (2 * np.pi * doppler)
+    return np.sqrt(2 * np.maximum(1 - abs(correlation) / power, 0)) / (2 * np.pi * doppler)
 
 
 def test_a_cdl_clusters_doppler_spread_is_that_of_its_angles_at_the_user():

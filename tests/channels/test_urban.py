@@ -56,6 +56,14 @@ def test_the_losses_are_those_of_the_macrocell():
 
 
 @sionna
+def test_a_building_with_a_high_loss_has_the_thicker_wall():
+    low, high = (users(10, indoor_share=1.0, path_loss=True, indoor_loss=kind)[1] for kind in ("low", "high"))
+    walls = 0.3 * 10**-0.24 + 0.7 * 10**-1.3, 0.7 * 10**-2.36 + 0.3 * 10**-1.3
+    more = high["path_loss_db"] - low["path_loss_db"]
+    assert more.mean() == pytest.approx(10 * np.log10(walls[0] / walls[1]), abs=0.6)
+
+
+@sionna
 @pytest.mark.parametrize("keys", [{}, {"normalise": False, "spatial_consistency": True}])
 def test_the_losses_scale_the_same_channel(keys):
     plain, labels = users(**keys)
