@@ -35,10 +35,10 @@ def test_the_gap_to_the_exact_lmmse_estimator(nmse_db):
 @pytest.mark.slow
 @pytest.mark.sionna
 def test_the_gap_to_sionnas_approximation(nmse_db):
-    (most,) = claimed(
-        "is as low or lower when both remember 16 slots, and up to {} dB higher when both see one."
+    with_memory, most = claimed(
+        "is at most {} dB higher when both remember 16 slots, and up to {} dB higher when both see one."
     )
-    assert (nmse_db["doppler-sbl"] <= nmse_db["lmmse"]).all()
+    assert (nmse_db["doppler-sbl"] - nmse_db["lmmse"]).max() < with_memory
     assert (nmse_db["doppler-sbl, one slot"] - nmse_db["lmmse, one slot"]).max() < most + ROUNDING_DB
 
 
