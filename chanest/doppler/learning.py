@@ -54,7 +54,7 @@ def smoother_for(observations: Observations, fading: Fading) -> Smoother:
 
 def are_few(sensing: Elements) -> bool:
     """Whether to factor the pilots' covariance. Iterating costs the more, the wider the comb."""
-    present = sensing.weights.any(axis=0)
+    present = np.asarray(sensing.weights.any(axis=0))
     if present.sum() > FEW_PILOTS * max(present.shape[1] / 256, 1) ** 0.5:
         return False
     return len(sensing.weights) > 1 or not all(is_nearly_a_comb(np.flatnonzero(row)) for row in present)
