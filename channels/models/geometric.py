@@ -60,7 +60,7 @@ class Geometric(Moving):
         check_size(link)
         self._warn_of_idle_keys("spatial_consistency", "scatterer_distance", "distance")
         # One slot is over before a frozen ray could show.
-        motion = [_MOVING] if self.spatial_consistency else [_FROZEN] * (link.duration > 1e-3)
+        motion = [_MOVING] if self.spatial_consistency else [_FROZEN] if link.duration > 1e-3 else []
         return Source(
             draw,
             (*notes, *motion, *self.user_notes(link.users)),
