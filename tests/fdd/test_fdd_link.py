@@ -261,7 +261,7 @@ MEASURED_DB = {
         "kf-cs": -7.8,
     },
     "paper-fdd": {"km-sbl-viterbi": -8.1, "oracle": -8.0, "no-losses": -13.7, "kf-cs": -6.2},
-    "fdd-cdl": {"doppler-sbl": -6.7, "km-sbl-viterbi": -6.2, "hold": -6.3},
+    "fdd-cdl": {"doppler-sbl": -3.9, "km-sbl-viterbi": -3.7, "hold": -3.5},
     "fdd-feedback-budget": {"doppler-sbl": -4.8, "km-sbl-viterbi": -4.1},
 }
 
