@@ -57,6 +57,7 @@ def are_few(sensing: Elements) -> bool:
     present = np.asarray(sensing.weights.any(axis=0))
     if present.sum() > FEW_PILOTS * max(present.shape[1] / 256, 1) ** 0.5:
         return False
+    # On a single stream whose symbols are nearly combs, the iteration is quicker and as accurate.
     return len(sensing.weights) > 1 or not all(is_nearly_a_comb(np.flatnonzero(row)) for row in present)
 
 

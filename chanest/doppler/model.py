@@ -60,9 +60,9 @@ def unwrapped_bins(first: Array, atoms: int) -> Array:
     return first[..., None] + (np.arange(atoms) - first[..., None]) % atoms
 
 
-def is_nearly_a_comb(tones: Vector) -> bool:
-    """Whether there are many, and all but a few are evenly spaced. The iteration is then quick and exact."""
-    return len(tones) >= LONG_COMB and np.mean(np.diff(tones, 2) == 0) > 0.9
+def is_nearly_a_comb(tones: Vector, least: int = LONG_COMB) -> bool:
+    """Whether there are at least so many tones, and all but a few are evenly spaced."""
+    return len(tones) >= least and np.mean(np.diff(tones, 2) == 0) > 0.9
 
 
 def full_symbols(fill: Array) -> Array:

@@ -10,6 +10,7 @@ from chanest.arrays import TINY, Array, Vector, abs2, adjoint
 from chanest.doppler.engine import Noise
 from chanest.doppler.grid.window import Window
 from chanest.doppler.learning import Fit, learnt_noise, noise_floor
+from chanest.doppler.model import is_nearly_a_comb
 from chanest.doppler.tuning import MODEL_SLACK, QUIET_PILOTS, QUIET_SHARE, SIGNIFICANCE, STRONG
 
 _kaiser = lru_cache(maxsize=16)(np.kaiser)
@@ -26,7 +27,7 @@ def checked_noise(window: Window) -> Noise:
     measured, samples = _quietest_corner(y)
     factor = np.exp(MODEL_SLACK + SIGNIFICANCE / np.sqrt(samples)) if samples >= 4 else np.inf
     # The channel adds to the corner, unless the pilots are many and evenly spaced.
-    is_comb = fullest.sum() >= QUIET_PILOTS and np.mean(np.diff(window.tones[fullest], 2) == 0) > 0.9
+    is_comb = is_nearly_a_comb(window.tones[fullest], QUIET_PILOTS)
     learn = ((measured / factor > stated) & is_comb) | (measured < stated / factor) | (stated == 0)
     measured = np.where(learn, measured, stated)
     # A few pilots have no quiet corner. But neighbours cannot differ by much less than the noise.
